@@ -1,0 +1,33 @@
+"""`python -m benchmarks [CASE ...]` prints the tables of docs/benchmarks.md."""
+
+import argparse
+import tempfile
+
+from benchmarks import paper, speed
+
+CASES = {
+    case.__name__: case
+    for case in (paper.table1, paper.figure, speed.tall, speed.zstd, speed.memory)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        epilog="\n".join(f"{name:10} {case.__doc__}" for name, case in CASES.items()),
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help="all of them by default")
+    parser.add_argument("--repeats", type=int, default=5, help="runs behind each median")
+    parser.add_argument("--directory", default=tempfile.gettempdir(), help="for the test stores")
+    parser.add_argument("--figure", default="docs/images/power-iterations.png")
+    settings = parser.parse_args()
+    if unknown := set(settings.cases) - set(CASES):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    for name in settings.cases or CASES:
+        print(f"## {name}: {CASES[name].__doc__}\n", flush=True)
+        CASES[name](settings)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Large dual matrices whose singular values are known, in any chunking."""
+
+import itertools
+import os
+import shutil
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import zarr
+
+import daskdual as dd
+
+TALL = (160_000, 2_000)
+RANK, P, Q = 50, 10, 1
+WEIGHTS = 0.93 ** np.arange(RANK)
+NOISE = 1e-4
+
+
+def _modes(length, span, shift=0):
+    """Some rows of orthogonal cosines, whose entries have unit variance."""
+    x = (np.arange(span.start, min(span.stop, length)) + 0.5) / length
+    return np.sqrt(2) * np.cos(np.pi * np.outer(x, np.arange(1, RANK + 1) + shift))
+
+
+def tile(shape, rows, columns, part):
+    """Rank 50 plus noise. The infinitesimal part has other left vectors."""
+    x = (_modes(shape[0], rows, 30 * part) * WEIGHTS) @ _modes(shape[1], columns).T
+    noise = np.random.default_rng([part, rows.start, columns.start]).random(x.shape)
+    noise -= 0.5
+    noise *= NOISE
+    x += noise
+    return x
+
+
+def check_values(values, shape):
+    np.testing.assert_allclose(np.asarray(values), WEIGHTS * np.sqrt(np.prod(shape)), rtol=1e-4)
+
+
+def _block(shape, part, block_info=None):
+    return tile(shape, *(slice(*span) for span in block_info[None]["array-location"]), part)
+
+
+def generated(shape, chunks):
+    """The matrix as Dask tasks."""
+    chunks = da.core.normalize_chunks(chunks, shape)
+    meta = np.empty((0, 0))
+    return dd.DualArray(
+        *(da.map_blocks(_block, shape, j, chunks=chunks, meta=meta) for j in (0, 1))
+    )
+
+
+def write(path, shape, chunks, compressors=None, shards=None):
+    """Store the matrix with Zarr's own writer."""
+    group = zarr.create_group(path)
+    height, width = shards or chunks
+    height *= max(1, 2**22 // (height * width))
+    for part, name in enumerate(("standard", "infinitesimal")):
+        array = group.create_array(
+            name, shape=shape, dtype=float, chunks=chunks, shards=shards, compressors=compressors
+        )
+        for i, j in itertools.product(range(0, shape[0], height), range(0, shape[1], width)):
+            box = slice(i, i + height), slice(j, j + width)
+            array[box] = tile(shape, *box, part)
+
+
+@contextmanager
+def stored(settings, shape, chunks, **options):
+    """The path of a store that is deleted afterwards."""
+    if shutil.disk_usage(settings.directory).free < 20 * np.prod(shape):
+        raise SystemExit(f"{settings.directory} lacks the space for a {shape} dual matrix")
+    with tempfile.TemporaryDirectory(dir=settings.directory) as directory:
+        path = Path(directory, "in.zarr")
+        write(path, shape, chunks, **options)
+        os.sync()  # or writing back would run beside the first measurement
+        yield path

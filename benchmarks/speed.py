@@ -1,0 +1,132 @@
+"""Both parts, against what peers need for the standard part alone."""
+
+from functools import partial
+
+import dask
+import dask.array as da
+import numpy as np
+from distributed import wait
+from sklearn.utils.extmath import randomized_svd
+
+import daskdual as dd
+from benchmarks.harness import interleaved, table, worker_pids, workers
+from benchmarks.matrices import RANK, TALL, P, Q, check_values, stored
+from benchmarks.paper import table_matrix
+
+
+def computed(*arrays):
+    """Compute some factors, and leave them on the workers."""
+    arrays = dask.persist(*arrays)
+    wait(arrays)
+    return arrays
+
+
+def ours(path, **options):
+    f = dd.rccdsvd(dd.open_dual(path), RANK, P, Q, **options)
+    U, V = computed(f.U, f.V)
+    return U, f.S.standard, V
+
+
+def svd_compressed(path, compute):
+    x = da.from_zarr(str(path / "standard"))
+    options = {"n_oversamples": P, "n_power_iter": Q, "seed": 0, "compute": compute}
+    return computed(*da.linalg.svd_compressed(x, RANK, **options))
+
+
+def plain_dual_qr(Y_s, Y_i):
+    Q_s, R = da.linalg.tsqr(Y_s.rechunk({1: -1}))
+    Q_s, R, M = computed(Q_s, R, Q_s.T @ Y_i)
+    inverse = np.linalg.inv(R.compute())
+    M = M.compute() @ inverse
+    return computed(Q_s, Y_i @ inverse - Q_s @ (np.triu(M + M.T, 1) + np.diag(np.diag(M))))
+
+
+def plain_algorithm_2(path):
+    """Algorithm 2 with `dask.array` and `tsqr`. Each product is computed, or memory runs out."""
+    A_s, A_i = (da.from_zarr(str(path / name)) for name in ("standard", "infinitesimal"))
+    omega = np.random.default_rng(0).standard_normal((A_s.shape[1], RANK + P))
+    Q_s, Q_i = plain_dual_qr(*computed(A_s @ omega, A_i @ omega))
+    for _ in range(Q):
+        W_s, W_i = plain_dual_qr(*computed(A_s.T @ Q_s, A_i.T @ Q_s + A_s.T @ Q_i))
+        Q_s, Q_i = plain_dual_qr(*computed(A_s @ W_s, A_i @ W_s + A_s @ W_i))
+    U, S, V = dd.ccdsvd(dd.DualArray(*dask.compute(Q_s.T @ A_s, Q_s.T @ A_i + Q_i.T @ A_s)), RANK)
+    return computed(dd.DualArray(Q_s, Q_i) @ U), S.standard, V
+
+
+def _race(client, runs, repeats):
+    pids = worker_pids(client)
+
+    def unharmed(run):
+        result = run()
+        assert worker_pids(client) == pids, "a worker was restarted"
+        return result
+
+    times, _ = interleaved(
+        {name: partial(unharmed, run) for name, run in runs.items()},
+        repeats,
+        lambda factors: check_values(factors[1], TALL),
+    )
+    return times
+
+
+def _peers(path):
+    return {f"svd_compressed, compute={c}": partial(svd_compressed, path, c) for c in (True, False)}
+
+
+def _report(case, times, ours, peers):
+    peer = min(peers, key=times.get)
+    return [
+        case,
+        f"{times[ours]:.2f}",
+        peer,
+        f"{times[peer]:.2f}",
+        f"{times[ours] / times[peer]:.2f}",
+    ]
+
+
+HEADER = ["case", "seconds", "fastest peer", "its seconds", "ratio"]
+
+
+def tall(settings):
+    """160,000 × 2,000, uncompressed, by both methods."""
+    with stored(settings, TALL, (4000, 2000)) as path, workers() as client:
+        runs = {"projected": partial(ours, path), **_peers(path)}
+        runs["dual-qr"] = partial(ours, path, method="dual-qr")
+        runs["plain Algorithm 2"] = partial(plain_algorithm_2, path)
+        times = _race(client, runs, settings.repeats)
+    table(["run", "seconds"], [[name, f"{seconds:.2f}"] for name, seconds in times.items()])
+    rows = [
+        _report("tall, uncompressed", times, "projected", _peers(path)),
+        _report('tall, "dual-qr"', times, "dual-qr", ["plain Algorithm 2"]),
+    ]
+    table(HEADER, rows)
+
+
+def zstd(settings):
+    """The same matrix, compressed."""
+    with stored(settings, TALL, (4000, 2000), compressors="auto") as path, workers() as client:
+        times = _race(client, {"projected": partial(ours, path), **_peers(path)}, settings.repeats)
+    table(HEADER, [_report("tall, zstd", times, "projected", _peers(path))])
+
+
+def memory(settings):
+    """The paper's real m = 2500 matrix, in memory."""
+    A = table_matrix(2500, "real")
+    peers = {
+        f"randomized_svd, normalizer {how}": partial(
+            randomized_svd,
+            A.standard,
+            500,
+            n_oversamples=P,
+            n_iter=Q,
+            power_iteration_normalizer=how,
+        )
+        for how in ("none", "LU")
+    }
+    runs = {
+        "ours": partial(dd.rccdsvd, A, 500, P, Q),
+        **peers,
+        "ccdsvd": partial(dd.ccdsvd, A, 500),
+    }
+    times, _ = interleaved(runs, settings.repeats)
+    table(HEADER, [_report("in memory", times, "ours", group) for group in (peers, ["ccdsvd"])])

@@ -1,0 +1,1 @@
+"""Plans, panels, the TSQR tree and the passes: the only builder of task graphs."""

@@ -1,0 +1,148 @@
+"""A dual matrix cut into row panels, and the passes that the algorithms make over it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from daskdual.blocked import kernels, tsqr
+from daskdual.blocked.graph import Node, groups, hold, inline, reduce, task, value
+from daskdual.blocked.kernels import Place, Residual
+from daskdual.blocked.plan import Job
+from daskdual.blocked.runner import Runner
+from daskdual.blocked.source import Box, spans
+from daskdual.blocked.stored import as_dask, sources_of
+from daskdual.blocked.tiles import Tiles
+from daskdual.blocked.tsqr import Summary, Tree
+from daskdual.blocked.workspace import Workspace
+from daskdual.dual import DualArray
+from daskdual.parts import Array, Part
+
+
+class Panels:
+    """A matrix with its long side as rows: a wide one appears here as its adjoint.
+
+    A tall matrix with the same rows, such as U, is a list of nodes, one for each panel.
+    """
+
+    def __init__(self, tiles: Tiles, job: Job, runner: Runner, workspace: Workspace | None) -> None:
+        self.tiles, self.job, self.runner, self.workspace = tiles, job, runner, workspace
+        self.plan, self.layout = tiles.plan, tiles.plan.layout
+        self.shape, self.dtype = tiles.parts[0].shape, tiles.parts[0].dtype
+        self.wide = self.shape != self.plan.shape
+        self.panels = spans(self.layout.panels)
+        self.norms: dict[int, float] = {}  # of each part, from its first read
+        self._passes = 0
+
+    def sweep(self, W: Array | DualArray | None, keep: bool = False) -> tuple[Tree, Summary]:
+        """Factor A W = Z R and form Z* A. With no W, factor A itself.
+
+        A dual job factors [Y_s | Y_i]. Z can be used only if it is kept.
+        """
+        parts = range(2 if self.job.dual else 1)
+        width = (self.shape[1] if W is None else W.shape[1]) * len(parts)
+        if isinstance(W, DualArray):
+            right = [value(np.hstack([W.standard, W.infinitesimal])), value(W.standard)]
+        else:
+            right = [] if W is None else [value(W)] * len(parts)
+        once = self.layout.reads == 1
+        leaves = (self._read_once if once else self._read_twice)(parts, right, width)
+        Z = tsqr.grow(leaves, width, self.layout.fan_in)
+        kept = list(Z.factors(leaves=once)) if keep else []
+        return Z, self._summarise(Z.summary, kept, more=keep and not once)
+
+    def _read_once(self, parts: range, W: list[Node], width: int) -> list[Tree]:
+        leaves = []
+        for rows in self.panels:
+            tiles, places = self._read(parts, (rows, slice(0, self.shape[1])), rows)
+            pair = task(kernels.sweep_panel, tiles, places, W, width)
+            leaves.append(tsqr.branch(pair, min(rows.stop - rows.start, width)))
+        return leaves
+
+    def _read_twice(self, parts: range, W: list[Node], width: int) -> list[Tree]:
+        """For panels too large to hold: one pass for A W, tile by tile, and one for Z* A."""
+        pairs = [
+            task(kernels.factor, [self._multiply(part, rows, W[part], None) for part in parts])
+            for rows in self.panels
+        ]
+        Z, R = ([inline(half, pair) for pair in pairs] for half in (tsqr.first, kernels.triangle))
+        norms = [task(kernels.norms, pair) for pair in pairs]
+        self._summarise(reduce(kernels.add_norms, norms, 64), Z + R)
+        leaves = []
+        for rows, Z_k, R_k in zip(self.panels, Z, R, strict=True):
+            projections = [
+                self._multiply(part, rows, None, inline(tsqr.carried_columns, Z_k, part, width))
+                for part in parts
+            ]
+            summary = task(kernels.carry, R_k, projections)
+            leaves.append(Tree(Z_k, summary, min(rows.stop - rows.start, width)))
+        return leaves
+
+    def lift_products(self, U: list[Node], V: Array) -> tuple[list[Node], Array, float]:
+        """T = A_i V, C = U* A_i and ‖T‖, from one read of A_i. U and T are kept."""
+        right = value(V)
+        sums = [self._multiply(1, k, right, U_k) for k, U_k in zip(self.panels, U, strict=True)]
+        T = [inline(kernels.tall_product, panel) for panel in sums]
+        small = [task(kernels.small_products, panel) for panel in sums]
+        total = reduce(kernels.add_small, small, self.layout.fan_in)
+        C, self.norms[1], norm = self._run(total, U + T)
+        return T, C, norm
+
+    def residual(self, L: DualArray | None = None, R: DualArray | None = None) -> Residual:
+        """Compare the matrix with L R, for a tall L and an R in memory, or else with zero."""
+        left = [] if L is None else sources_of(L.standard, L.infinitesimal)
+        right = [] if R is None else [value(R.standard), value(R.infinitesimal)]
+        terms = []
+        for rows in self.panels:
+            boxes = self.tiles.boxes(0, rows)
+            L_k = [x.tile((rows, slice(0, x.shape[1]))) for x in left]
+            L_k = L_k if len(boxes) == 1 else [task(hold, x) for x in L_k]
+            for box in boxes:
+                terms.append(task(kernels.residual, *self._read(range(2), box, rows), L_k, right))
+        total = reduce(kernels.add_residuals, terms, 16)
+        residual: Residual = self.runner.run("measuring", total, (), len(terms))
+        return residual
+
+    def tall(self, name: str, panels: Sequence[Node], columns: int) -> Part:
+        """A tall matrix as an array, which is lazy if the input is."""
+        if not self.runner.lazy:
+            return panels[0].compute()
+        by_row = dict(zip(self.layout.panels, panels, strict=False))
+        edges = (self.layout.panels, (0, columns))
+        return as_dask(lambda box: by_row[box[0].start], edges, self.dtype, name)
+
+    def _multiply(self, part: int, rows: slice, W: Node | None, Q: Node | None) -> Node:
+        """A_k W and Q* A_k for one panel, summed over its tiles in a few chains of tasks."""
+        boxes = self.tiles.boxes(part, rows)
+        chains = []
+        for lane in groups(boxes, -(-len(boxes) // self.layout.lanes)):
+            sums = None
+            for box in lane:
+                (tile,), (place,) = self._read([part], box, rows)
+                sums = task(kernels.accumulate, sums, tile, place, W, Q)
+            assert sums is not None
+            chains.append(sums)
+        return reduce(kernels.add_sums, chains, 2)
+
+    def _read(
+        self, parts: Sequence[int], box: Box, panel: slice
+    ) -> tuple[list[Node], tuple[Place, ...]]:
+        places = (
+            Place(j, box, panel, self.shape[1], self.wide, j not in self.norms) for j in parts
+        )
+        return [self.tiles.read(j, box) for j in parts], tuple(places)
+
+    def _summarise(self, gather: Node, keep: Sequence[Node], more: bool = False) -> Summary:
+        summary = Summary(*self._run(gather, keep, more))
+        self.norms = dict(enumerate(summary.norms)) | self.norms
+        return summary
+
+    def _run(self, gather: Node, keep: Sequence[Node], more: bool = False) -> Any:
+        """Run the plan's next pass. What it keeps may be `more` of what the last one kept."""
+        self._passes += 1
+        passes = self.plan.passes
+        label = f"pass {self._passes} of {len(passes)}: {passes[self._passes - 1].name}"
+        width = len(self.panels) * self.layout.lanes
+        if self.workspace and self.plan.tall == "scratch":
+            return self.workspace.run(self.runner, label, gather, keep, width, more)
+        return self.runner.run(label, gather, [*keep, *self.tiles.to_keep()], width)

@@ -1,0 +1,139 @@
+"""Run passes on whichever scheduler is active."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import dask
+import dask.core
+import dask.threaded
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from distributed import Client, wait
+
+from daskdual.blocked.blas import blas_threads, blas_threads_on
+from daskdual.blocked.graph import Graph, Node, value
+from daskdual.blocked.resources import (
+    Resources,
+    active_client,
+    active_scheduler,
+    cluster_resources,
+    local_resources,
+)
+from daskdual.progress import listener
+
+Report = Callable[[int, int], None]
+POLL = 0.25  # seconds between looks at a cluster's progress
+
+
+class Runner:
+    """Runs a pass in the calling thread, with no scheduler: the way for a matrix in memory."""
+
+    lazy = False
+
+    def __init__(self, resources: Resources) -> None:
+        self.resources = resources
+
+    def run(self, label: str, gather: Node, keep: Sequence[Node] = (), width: int = 1) -> Any:
+        """Compute one graph, in which about `width` tasks can run at once.
+
+        Returns the value of `gather`. The nodes in `keep` stay where they were computed, and
+        from now on stand for their values.
+        """
+        graph = Graph([gather, *keep])
+        tell = listener.get() if self.lazy else None
+        if tell is None:
+            gathered, *kept = self._compute(graph, None, width)
+        else:
+            size = len(graph.tasks)
+            tell(label, 0, size)
+            gathered, *kept = self._compute(
+                graph, lambda done, total: tell(label, min(done, total - 1), total), width
+            )
+            tell(label, size, size)
+        for node, held in zip(keep, kept, strict=True):
+            node.become(value(held))
+        return gathered
+
+    def _compute(self, graph: Graph, report: Report | None, width: int) -> Sequence[Any]:
+        results: Sequence[Any] = dask.core.get(graph.tasks, graph.keys)
+        return results
+
+
+class LocalRunner(Runner):
+    """Runs a pass on the threaded scheduler, or on another one in this machine."""
+
+    lazy = True
+
+    def _compute(self, graph: Graph, report: Report | None, width: int) -> Sequence[Any]:
+        def step(key: Any, result: Any, tasks: Any, state: Any, worker: Any) -> None:
+            assert report
+            report(len(state["finished"]), len(graph.tasks))
+
+        get, threads = active_scheduler(), self.resources.threads
+        with ExitStack() as stack:
+            stack.enter_context(blas_threads(max(1, CPU_COUNT // min(width, threads))))
+            if report:
+                stack.enter_context(Callback(posttask=step))
+            if get is dask.threaded.get and not dask.config.get("pool", None):
+                # In Dask's shared pool, tasks would go on writing after a failure is cleared up.
+                get = partial(get, pool=stack.enter_context(ThreadPoolExecutor(threads)))
+            results: Sequence[Any] = get(graph.tasks, graph.keys)
+        return results
+
+
+class ClusterRunner(Runner):
+    """Runs a pass on a distributed cluster, where what it keeps stays on the workers."""
+
+    lazy = True
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(cluster_resources(client))
+        self.client = client
+
+    def _compute(self, graph: Graph, report: Report | None, width: int) -> Sequence[Any]:
+        # The n × ℓ test matrix is in the graph on purpose.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+            gather, *kept = self.client.get(graph.tasks, graph.keys, sync=False)
+        try:
+            for future in (gather, *kept):
+                while not future.done():
+                    self._wait(future, graph, report)
+                if future.status != "finished":
+                    future.result()
+            return [gather.result(), *kept]
+        except BaseException:
+            # The traceback would keep the futures, and with them the work, alive.
+            for future in (gather, *kept):
+                future.release()
+            raise
+
+    def _wait(self, future: Any, graph: Graph, report: Report | None) -> None:
+        try:
+            wait([future], timeout=POLL)
+        except TimeoutError:
+            if report:
+                report(*self.client.run_on_scheduler(_count_tasks, graph.token))
+
+
+def _count_tasks(token: str, dask_scheduler: Any = None) -> tuple[int, int]:
+    """How many of a graph's tasks are done, and how many it has."""
+    groups = [group for name, group in dask_scheduler.task_groups.items() if token in name]
+    total = sum(sum(group.states.values()) for group in groups)
+    unfinished = ("waiting", "queued", "no-worker", "processing")
+    return total - sum(group.states[s] for group in groups for s in unfinished), max(total, 1)
+
+
+@contextmanager
+def open_runner(lazy: bool) -> Iterator[Runner]:
+    """The runner for a lazy matrix, or for one in memory. No cluster is ever started."""
+    if not lazy:
+        yield Runner(Resources(1, 1, 0, cluster=False))
+    elif (client := active_client()) is None:
+        yield LocalRunner(local_resources())
+    else:
+        client.submit(int, pure=False).result()  # an adaptive cluster grows only for a task
+        with blas_threads_on(client):
+            yield ClusterRunner(client)

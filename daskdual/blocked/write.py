@@ -1,0 +1,43 @@
+"""Write arrays into Zarr, each stored chunk from exactly one task.
+
+`dask.array.to_zarr` lets several tasks rewrite one chunk, and so loses data.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import zarr
+
+from daskdual.blocked.chunk_files import metadata_file, require_visible
+from daskdual.blocked.graph import reduce, task
+from daskdual.blocked.runner import open_runner
+from daskdual.blocked.source import Box, regular_edges, spans
+from daskdual.blocked.stored import sources_of
+from daskdual.parts import Array, Part
+
+
+def write(pairs: Sequence[tuple["zarr.Array[Any]", Part]]) -> None:
+    """Fill Zarr arrays: lazy data from the scheduler's workers, and the rest from here."""
+    for lazy in (False, True):
+        chosen = [pair for pair in pairs if isinstance(pair[1], da.Array) == lazy]
+        sources = sources_of(*(data for _, data in chosen))
+        tasks = [
+            (box[0].start, task(_store, target, box, source.tile(box)))
+            for (target, _), source in zip(chosen, sources, strict=True)
+            for box in itertools.product(
+                *map(spans, map(regular_edges, target.shape, target.chunks))
+            )
+        ]
+        if tasks:
+            # Row by row, so that what the arrays share is soon released.
+            nodes = [node for _, node in sorted(tasks, key=lambda item: item[0])]
+            with open_runner(lazy) as runner:
+                runner.run("writing", reduce(len, nodes, 64), (), len(nodes))
+
+
+def _store(target: "zarr.Array[Any]", box: Box, tile: Array) -> None:
+    if metadata := metadata_file(target):
+        require_visible(metadata)  # or a worker would write to a disk that nobody else sees
+    target.with_config({"write_empty_chunks": True})[box] = tile

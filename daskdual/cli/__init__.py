@@ -1,0 +1,49 @@
+"""The `daskdual` command. Results go to standard output, and all else to standard error."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from daskdual.cli.demo import demo
+from daskdual.cli.exits import guarded
+from daskdual.cli.info import info
+from daskdual.cli.options import grouped
+from daskdual.cli.svd import plan, svd
+from daskdual.cli.verify import verify
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (svd, plan, info, verify, demo):
+    app.command()(guarded(grouped(command)))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"daskdual {version('daskdual')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    """The SVD of a dual matrix A = A_s + A_i ε of any size.
+
+    Every option can be set in the environment, as in DASKDUAL_MEMORY_LIMIT=4GiB.
+
+    Exit codes: 0 done, 1 the run failed, 2 bad usage or input, 3 verify found an error above
+    its limit.
+    """
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="daskdual")

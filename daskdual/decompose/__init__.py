@@ -1,0 +1,1 @@
+"""The public functions: validate, plan, run the algorithm, and return its result."""

@@ -1,0 +1,100 @@
+"""Algorithm 2 of Wang, Zhou and Li in its two variants. The comments give the paper's lines.
+
+`A` has its long side as rows. A sweep is two of the paper's steps in one read: the QR of A W,
+and B = Q* A, whose adjoint is the A* Q that the next power iteration starts from.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskdual.blocked.graph import inline
+from daskdual.blocked.panels import Panels
+from daskdual.blocked.tsqr import Summary
+from daskdual.dense.lift import Lift
+from daskdual.dense.norms import estimate_errors, frobenius
+from daskdual.dense.products import adjoint, project, times
+from daskdual.dense.qr import dual_range, householder, orthonormal, split
+from daskdual.dense.svd import require_nonzero, truncated_svd
+from daskdual.dual import DualArray
+from daskdual.parts import Array
+from daskdual.result import Errors
+
+
+class Factors(NamedTuple):
+    """The decomposition of the matrix as it was swept."""
+
+    long: DualArray
+    S: DualArray
+    short: DualArray
+    errors: Errors
+
+
+def draw(seed: int, n: int, width: int, dtype: np.dtype[Any], dual: bool) -> Array | DualArray:
+    """Line 1: the Gaussian Ω, which depends on nothing but these arguments."""
+
+    def gaussian(stream: int) -> Array:
+        generator = np.random.default_rng([seed, stream])
+        values = generator.standard_normal((width, n, 2 if dtype.kind == "c" else 1))
+        values /= np.sqrt(values[0].size)  # unit columns: A Ω overflows only if A's norm does
+        return (values.view(complex) if dtype.kind == "c" else values)[..., 0].T.astype(dtype)
+
+    return DualArray(gaussian(0), gaussian(1)) if dual else gaussian(0)
+
+
+def dual_qr(A: Panels, omega: Array | DualArray, q: int, rank: int, lift: Lift) -> Factors:
+    """The paper's algorithm: every product and every QR is dual."""
+    Z, root = A.sweep(omega, keep=q == 0)  # line 2: Y = A Ω
+    Q, B = _dual_root(root, A.shape[1])
+    for j in range(1, q + 1):  # line 3
+        W = orthonormal(B.H)  # line 4: the dual QR of A* Q
+        Z, root = A.sweep(W, keep=j == q)  # line 5: Y = A W
+        Q, B = _dual_root(root, A.shape[1])  # lines 7 and 8: Q, and B = Q* A
+
+    U_s, S, V_s = truncated_svd(B.standard, rank)  # line 9: B = Ū Σ V*
+    C = project(U_s, B.infinitesimal)
+    long, Sigma, short = lift(S, V_s, C @ V_s)
+    U = Q @ long(U_s, times(B.infinitesimal, V_s))  # line 10: U = Q Ū
+    parts = (
+        A.tall("U-standard", Z.times(U.standard), len(S)),
+        A.tall("U-infinitesimal", Z.times(U.infinitesimal), len(S)),
+    )
+    errors = estimate_errors(S, (A.norms[0], A.norms[1]))
+    return Factors(DualArray(*parts), Sigma, short(V_s, adjoint(C)), errors)
+
+
+def _dual_root(root: Summary, n: int) -> tuple[DualArray, DualArray]:
+    """The small Q for which Z Q spans the dual Y, and B = (Z Q)* A."""
+    R, (Z_A_s, Z_A_i) = split(root.R), root.carried
+    require_nonzero(R.standard)
+    Q = dual_range(R, n)
+    B_i = project(Q.standard[: len(Z_A_i)], Z_A_i) + project(Q.infinitesimal, Z_A_s)
+    return Q, DualArray(project(Q.standard, Z_A_s), B_i)
+
+
+def projected(
+    A: Panels, omega: Array | DualArray | None, q: int, rank: int | None, lift: Lift
+) -> Factors:
+    """The same steps on A_s alone, and then the best ε parts for the vectors that they find.
+
+    With no Ω the sweep factors A_s itself, and this is the deterministic Algorithm 1.
+    """
+    Q, root = A.sweep(omega, keep=q == 0)  # line 2: Y = A Ω
+    for j in range(1, q + 1):  # line 3
+        W, _ = householder(adjoint(root.carried[0]))  # line 4: the QR of A* Q
+        Q, root = A.sweep(W, keep=j == q)  # lines 5, 7 and 8: A W = Q R, and B = Q* A
+
+    B = root.R if omega is None else root.carried[0]
+    U_bar, S, V_s = truncated_svd(B, rank)  # line 9: B = Ū Σ V*
+    U_s = Q.times(U_bar)  # line 10: U = Q Ū
+
+    T, C, T_norm = A.lift_products(U_s, V_s)
+    R = C @ V_s
+    long, Sigma, short = lift(S, V_s, R)
+    U_i = [inline(long.infinitesimal, *panel) for panel in zip(U_s, T, strict=True)]
+    parts = (
+        A.tall("U-standard", [inline(long.standard, panel) for panel in U_s], len(S)),
+        A.tall("U-infinitesimal", U_i, len(S)),
+    )
+    errors = estimate_errors(S, (A.norms[0], A.norms[1]), (T_norm, frobenius(C), frobenius(R)))
+    return Factors(DualArray(*parts), Sigma, short(V_s, adjoint(C)), errors)

@@ -1,0 +1,55 @@
+"""Checks of arguments and outcomes that the public functions share."""
+
+import operator
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from daskdual.blocked.panels import Panels
+from daskdual.decompose.algorithm import Factors
+from daskdual.errors import InputError, InputTypeError, RankWarning
+from daskdual.result import DualSVD, Form
+
+
+def whole_number(name: str, number: Any, least: int) -> int:
+    """An argument that must be an integer, and at least `least`."""
+    if isinstance(number, bool) or not hasattr(number, "__index__"):
+        raise InputTypeError(f"{name} must be a whole number, but is {number!r}")
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, but is {number}")
+    return operator.index(number)
+
+
+def checked_rank(rank: Any, shape: tuple[int, int], name: str = "rank") -> int:
+    """A rank that a matrix of this shape can have."""
+    if not 1 <= (rank := whole_number(name, rank, -(2**63))) <= min(shape):
+        raise InputError(
+            f"{name} {rank} is out of range for a {shape[0]} × {shape[1]} matrix: "
+            f"choose one from 1 to {min(shape)}"
+        )
+    return int(rank)
+
+
+def one_of(name: str, choice: Any, choices: Sequence[str]) -> None:
+    """Refuse an argument that is none of the choices."""
+    if choice not in choices:
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, but is {choice!r}")
+
+
+def assemble(A: Panels, factors: Factors, form: Form, parameters: Mapping[str, Any]) -> DualSVD:
+    """The result, turned back to the orientation of the user's matrix."""
+    long, S, short, errors = factors
+    U, V = (short, long) if A.wide else (long, short)
+    source = {"shape": list(A.plan.shape), "dtype": str(A.dtype)}
+    return DualSVD(U, S, V, form, errors, (A.norms[0], A.norms[1]), parameters, source)
+
+
+def warn_if_short(f: DualSVD, rank: int | None, depth: int) -> None:
+    """Say that the matrix has fewer components than were asked for."""
+    if rank is not None and f.rank < rank:
+        warnings.warn(
+            f"the standard part has numerical rank {f.rank}, so the result has {f.rank} "
+            f"components instead of {rank}",
+            RankWarning,
+            stacklevel=depth + 1,
+        )

@@ -1,0 +1,1 @@
+"""NumPy and LAPACK kernels. Nothing here knows of chunks or schedulers."""

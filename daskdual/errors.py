@@ -1,0 +1,37 @@
+"""What daskdual raises. Each error is also the built-in exception that fits it."""
+
+
+class DaskDualError(Exception):
+    """The base of every error that daskdual raises on purpose."""
+
+
+class InputError(DaskDualError, ValueError):
+    """An argument, or the data, cannot be used as given."""
+
+
+class InputTypeError(InputError, TypeError):
+    """An argument is of a kind that holds no dense numbers."""
+
+
+class ExistenceError(InputError):
+    """The matrix has no exact decomposition of the kind that was asked for."""
+
+
+class TooLargeError(InputError, MemoryError):
+    """The job cannot fit in the memory or the scratch space that it has."""
+
+
+class PathNotFoundError(DaskDualError, FileNotFoundError):
+    """A path leads nowhere."""
+
+
+class OutputExistsError(DaskDualError, FileExistsError):
+    """The output path is taken by something that may not be replaced."""
+
+
+class RunError(DaskDualError, RuntimeError):
+    """The job was sound, but the cluster or the storage failed it."""
+
+
+class RankWarning(UserWarning):
+    """The result has another number of components than was asked for."""

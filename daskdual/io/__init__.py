@@ -1,0 +1,1 @@
+"""Readers, and the stores that daskdual writes."""

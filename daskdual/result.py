@@ -1,0 +1,132 @@
+"""The decomposition that every method returns, and its errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import dask
+
+from daskdual.dual import DualArray
+
+Form: TypeAlias = Literal["concise", "compact"]
+
+
+class DualNumber(NamedTuple):
+    """A real dual number, ``standard + infinitesimal·ε``."""
+
+    standard: float
+    infinitesimal: float
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The relative errors that a decomposition learned of itself, at no extra read.
+
+    Attributes
+    ----------
+    re1, re2 : float
+        The relative Frobenius errors of the standard and the infinitesimal part.
+        `re2` is None for the "dual-qr" method, whose passes do not yield it.
+    floor : float
+        The level under which these figures are lost to cancellation. A figure equal to
+        `floor` means "below `floor`"; `relative_errors` measures the true one.
+    """
+
+    re1: float
+    re2: float | None
+    floor: float
+
+    def describe(self, value: float | None) -> str:
+        """Put `re1` or `re2` in words."""
+        if value is None:
+            return "not measured"
+        return f"below {value:.1e}" if 0 < value <= self.floor else f"{value:.4g}"
+
+    def __str__(self) -> str:
+        return f"RE1 {self.describe(self.re1)}, RE2 {self.describe(self.re2)}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DualSVD:
+    """A dual singular value decomposition, A ≈ U diag(S) V*. It unpacks as ``U, S, V``.
+
+    Attributes
+    ----------
+    U, S, V : DualArray
+        Of shapes m × r, r and n × r. Of a lazy matrix, the longer factor is lazy too.
+    form : {"concise", "compact"}
+        In the concise form S has no ε part and U is dual-unitary. In the compact form V is
+        dual-unitary too, and ``S.infinitesimal`` is the derivative of S along A_i.
+    errors : Errors
+        The relative errors of the two parts.
+    norms : (float, float)
+        The Frobenius norms of A_s and A_i.
+    parameters : mapping
+        The method, and the options that it ran with.
+    source : mapping
+        What is known of the input: its shape and dtype and, from the command line, its path.
+    """
+
+    U: DualArray
+    S: DualArray
+    V: DualArray
+    form: Form
+    errors: Errors
+    norms: tuple[float, float]
+    parameters: Mapping[str, Any]
+    source: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def rank(self) -> int:
+        """The number of components."""
+        return self.S.shape[0]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix that was decomposed."""
+        return self.U.shape[0], self.V.shape[0]
+
+    def reconstruct(self) -> DualArray:
+        """The product U diag(S) V*, lazy if a factor is."""
+        return (self.U * self.S) @ self.V.H
+
+    def compute(self, **options: Any) -> DualSVD:
+        """The same decomposition with its factors in NumPy arrays. Options go to Dask."""
+        U, V = dask.compute(self.U, self.V, **options)
+        return replace(self, U=U, V=V)
+
+    def persist(self, **options: Any) -> DualSVD:
+        """The same decomposition with its factors held by the scheduler. Options go to Dask."""
+        U, V = dask.persist(self.U, self.V, **options)
+        return replace(self, U=U, V=V)
+
+    def to_zarr(
+        self,
+        path: str | PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Store the decomposition as a Zarr group that `open_svd` and xarray open.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write. Nothing appears there until the result is whole.
+        overwrite : bool
+            Replace a daskdual result at `path`. Nothing else is ever replaced.
+        storage_options : mapping, optional
+            Passed to fsspec when `path` is a URL.
+        """
+        from daskdual.io.result_store import save_svd
+
+        save_svd(self, path, overwrite, storage_options)
+
+    def __iter__(self) -> Iterator[DualArray]:
+        return iter((self.U, self.S, self.V))
+
+    def __repr__(self) -> str:
+        return f"DualSVD(shape={self.shape}, rank={self.rank}, {self.form}, {self.errors})"

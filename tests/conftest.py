@@ -1,0 +1,94 @@
+import os
+import subprocess
+import sys
+from typing import NamedTuple
+
+import dask
+import hypothesis
+import pytest
+from distributed import Client
+from typer.testing import CliRunner
+
+from daskdual.cli import app
+from daskdual.cli.cluster import local_cluster
+from tests.support import low_rank
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def small_tiles():
+    """Merge no chunks, so that small matrices have many panels."""
+    with dask.config.set({"daskdual.tile-size": 64}):
+        yield
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    environment = dict(os.environ)
+    with local_cluster(2, "1GiB") as cluster:
+        os.environ.clear()  # the nannies have written their thread limits here
+        os.environ.update(environment)
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """A matrix of rank 4, and the path of its store."""
+    A = low_rank(120, 30, 4)
+    A.to_zarr(tmp_path / "in.zarr", chunks=(25, 30))
+    return A, tmp_path / "in.zarr"
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    def refused(self, *words, code=2):
+        """Assert that the command ended with one message that has these words."""
+        assert self.code == code, self.err
+        (line,) = [line for line in self.err.splitlines() if "error: " in line.lower()]
+        assert all(word in line for word in words), line
+        assert "Traceback" not in self.err
+        assert not self.out
+
+
+@pytest.fixture
+def cli(cluster):
+    """Run a command in this process, on the shared cluster."""
+
+    def run(*args):
+        args = list(map(str, args))
+        if args[0] in ("svd", "verify") and not {"--workers", "--memory-limit"} & set(args):
+            args += ["--scheduler", cluster.scheduler_address]
+        result = CliRunner().invoke(app, args, catch_exceptions=False)
+        return Outcome(result.exit_code, result.stdout, result.stderr)
+
+    return run
+
+
+def command(*args):
+    return [sys.executable, "-m", "daskdual", *map(str, args)]
+
+
+def shell(*args, env=None, **options):
+    """Run a command as a user does, in a process of its own."""
+    done = subprocess.run(
+        command(*args),
+        capture_output=True,
+        text=True,
+        timeout=120,
+        env=os.environ | (env or {}),
+        **options,
+    )
+    return Outcome(done.returncode, done.stdout, done.stderr)
