@@ -3,11 +3,22 @@
 import argparse
 import tempfile
 
-from benchmarks import paper, speed
+from benchmarks import paper, scale, speed
 
 CASES = {
     case.__name__: case
-    for case in (paper.table1, paper.figure, speed.tall, speed.zstd, speed.memory)
+    for case in (
+        paper.table1,
+        paper.figure,
+        speed.tall,
+        speed.zstd,
+        speed.memory,
+        scale.layouts,
+        scale.rows,
+        scale.graphs,
+        scale.large,
+        scale.lazy,
+    )
 }
 
 

@@ -1,5 +1,7 @@
 """Both parts, against what peers need for the standard part alone."""
 
+import statistics
+import timeit
 from functools import partial
 
 import dask
@@ -87,6 +89,27 @@ def _report(case, times, ours, peers):
 HEADER = ["case", "seconds", "fastest peer", "its seconds", "ratio"]
 
 
+def _rates(path):
+    """Seconds for one chunk's two products from memory, and for one pass over its mapped file."""
+    files = sorted(path.glob("standard/c/*/0"))[:15]
+    A, W = np.fromfile(files[0]).reshape(4000, 2000), np.ones((2000, RANK + P))
+
+    def seconds(run):
+        return statistics.median(timeit.timeit(partial(run, file), number=1) for file in files)
+
+    return seconds(lambda _: (W.T @ A.T) @ A), seconds(lambda f: np.memmap(f, float, "r").max())
+
+
+def floor(client, path):
+    """The seconds that the products and the reads of `tall` need, with every worker busy."""
+    rates = client.run(_rates, path)
+    pair, read = np.mean(list(rates.values()), axis=0)
+    chunks = TALL[0] / 4000 / len(rates)
+    print(f"BLAS: {4 * 4000 * 2000 * (RANK + P) / pair / 1e9:.1f} GFLOP/s a worker.", end=" ")
+    print(f"Cached reads: {0.064 / read:.1f} GB/s a worker.")
+    return chunks * pair * (Q + 1 + RANK / (RANK + P)), chunks * read * (Q + 2)
+
+
 def tall(settings):
     """160,000 × 2,000, uncompressed, by both methods."""
     with stored(settings, TALL, (4000, 2000)) as path, workers() as client:
@@ -94,6 +117,11 @@ def tall(settings):
         runs["dual-qr"] = partial(ours, path, method="dual-qr")
         runs["plain Algorithm 2"] = partial(plain_algorithm_2, path)
         times = _race(client, runs, settings.repeats)
+        products, reads = floor(client, path)
+    print(
+        f"Floor: {products:.2f} s of products and {reads:.2f} s of reads. "
+        f"The projected method takes {times['projected'] / (products + reads):.2f} times that.\n"
+    )
     table(["run", "seconds"], [[name, f"{seconds:.2f}"] for name, seconds in times.items()])
     rows = [
         _report("tall, uncompressed", times, "projected", _peers(path)),

@@ -4,13 +4,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from distributed import Client, WorkerPlugin
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_holders: list[Any] = []
+_holders: list[ExitStack] = []
 
 
 @cache
@@ -20,15 +21,23 @@ def _pools() -> Any:
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Use at most `count` BLAS threads in this process, until the last such block ends."""
-    with _lock:
-        current = min((pool["num_threads"] for pool in _pools().info()), default=count)
-        _holders.append(_pools().limit(limits=min(count, current)))
+    """Use at most `count` BLAS threads in this process, until the last such block ends.
+
+    Where SciPy brings a BLAS of its own, that gets one. It only factors narrow blocks, and its
+    idle threads would spin on the cores that NumPy's products need next.
+    """
+    with _lock, ExitStack() as limits:
+        pools = _pools().info()
+        for pool in pools:
+            own = len(pools) > 1 and Path(pool["filepath"]).match("scipy.libs/*")
+            threads = 1 if own else min(count, pool["num_threads"])
+            limits.enter_context(_pools().select(filepath=pool["filepath"]).limit(limits=threads))
+        _holders.append(limits.pop_all())
     try:
         yield
     finally:
         with _lock:
-            _holders.pop().restore_original_limits()
+            _holders.pop().close()
 
 
 class OneBlasThread(WorkerPlugin):

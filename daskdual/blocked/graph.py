@@ -92,7 +92,7 @@ class Graph:
             if node.function is _value and isinstance(future := node.args[0][0], TaskRef):
                 self.tasks[future.key] = future
                 return future.key
-            name = node.function.__name__.strip("_")
+            name = _name(node)
             self._keys[node] = (f"{name}-{self.token}", len(self._keys))
             self._pending.append(node)
         return self._keys[node]
@@ -124,6 +124,14 @@ class Graph:
                 needed.extend(getattr(graph[other], "dependencies", ()))
         spec: GraphNode | TaskRef = graph[key] if own else TaskRef(key)
         return spec
+
+
+def _name(node: Node) -> str:
+    """What the dashboard calls a task. A call that only unpacks is named for the one inside."""
+    inner = node.args[0] if len(node.args) == 1 else None
+    if type(inner) is Node and inner.inline and inner.function is not _block:
+        return f"{_name(inner)}_{node.function.__name__}"
+    return node.function.__name__.strip("_")
 
 
 def _evaluate(arg: Any) -> Any:

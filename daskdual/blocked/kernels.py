@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from daskdual.blocked.source import Box
 from daskdual.blocked.tsqr import Summary, carried_columns, total_norms
+from daskdual.dense.householder import householder
 from daskdual.dense.norms import Moments, frobenius, moments, slabs, total_moments
 from daskdual.dense.products import project, times
-from daskdual.dense.qr import householder
 from daskdual.errors import InputError
 from daskdual.parts import Array
 
@@ -57,29 +57,36 @@ class Sums(NamedTuple):
     norm: float
 
 
-def accumulate(
-    sums: Sums | None, tile: Array, place: Place, W: Array | None, Q: Array | None
-) -> Sums:
-    """Add one tile's share to the products of its panel."""
+Tile: TypeAlias = tuple[Array, Place]
+
+
+def accumulate(sums: Sums | None, tiles: Sequence[Tile], W: Array | None, Q: Array | None) -> Sums:
+    """Add the share of some tiles to the products of their panel."""
     right, left, norm = sums or (None, None, 0.0)
-    norm = math.hypot(norm, measure(tile, place))
-    rows, columns = place.box
-    rows = slice(rows.start - place.panel.start, rows.stop - place.panel.start)
-    with np.errstate(over="ignore", invalid="ignore"):  # the root finds an overflow, and names it
-        if W is not None:
-            shape = (place.panel.stop - place.panel.start, W.shape[1])
-            right = _added(right, times(tile, W[columns]), np.s_[rows, :], shape)
-        if Q is not None:
-            shape = (Q.shape[1], place.columns)
-            left = _added(left, project(Q[rows], tile), np.s_[:, columns], shape)
+    for j, (tile, place) in enumerate(tiles):
+        norm = math.hypot(norm, measure(tile, place))
+        rows, columns = place.box
+        rows = slice(rows.start - place.panel.start, rows.stop - place.panel.start)
+        with np.errstate(over="ignore", invalid="ignore"):  # the root finds and names an overflow
+            if W is not None:
+                shape = (place.panel.stop - place.panel.start, W.shape[1])
+                right = _added(right, times(tile, W[columns]), np.s_[rows, :], shape, j > 0)
+            if Q is not None:
+                shape = (Q.shape[1], place.columns)
+                left = _added(left, project(Q[rows], tile), np.s_[:, columns], shape, j > 0)
     return Sums(right, left, norm)
 
 
-def _added(total: Array | None, piece: Array, box: Box, shape: tuple[int, int]) -> Array:
-    """The total with a piece added in a box. The total belongs to Dask, and must not change."""
+def _added(
+    total: Array | None, piece: Array, box: Box, shape: tuple[int, int], ours: bool
+) -> Array:
+    """The total with a piece added in a box. A total that is not `ours` must not change."""
     if piece.shape == shape:
         return piece if total is None else np.add(piece, total, out=piece)
-    total = np.zeros_like(piece, shape=shape) if total is None else total.copy(order="K")
+    if total is None:
+        total = np.zeros_like(piece, shape=shape)
+    elif not ours:
+        total = total.copy(order="K")
     total[box] += piece
     return total
 
@@ -108,17 +115,20 @@ def factor(sketches: Sequence[Sums]) -> tuple[Array, Summary]:
 
 
 def sweep_panel(
-    tiles: Sequence[Array], places: Sequence[Place], W: Sequence[Array], width: int
+    parts: Sequence[Sequence[Tile]], W: Sequence[Array], width: int
 ) -> tuple[Array, Summary]:
     """Factor A_k W = Z R and form Z* A_k, from one read. With no W, factor A_k itself."""
-    if not W:
-        return factor([Sums(t, None, measure(t, p)) for t, p in zip(tiles, places, strict=True)])
-    Z, summary = factor(
-        [accumulate(None, *args, None) for args in zip(tiles, places, W, strict=True)]
-    )
-    with np.errstate(over="ignore", invalid="ignore"):
-        carried = [project(carried_columns(Z, j, width), tile) for j, tile in enumerate(tiles)]
-    return Z, summary._replace(carried=carried)
+    if not W:  # such a panel is one tile
+        return factor([Sums(tile, None, measure(tile, place)) for ((tile, place),) in parts])
+    Z, summary = factor([accumulate(None, *args, None) for args in zip(parts, W, strict=True)])
+    measured = [
+        [(tile, place._replace(first_read=False)) for tile, place in tiles] for tiles in parts
+    ]
+    projections = [
+        accumulate(None, tiles, None, carried_columns(Z, part, width))
+        for part, tiles in enumerate(measured)
+    ]
+    return Z, carry(summary.R, projections)._replace(norms=summary.norms)
 
 
 def triangle(pair: tuple[Array, Summary]) -> Array:
@@ -166,14 +176,13 @@ class Residual(NamedTuple):
     norms: tuple[float, float]
 
 
-def residual(
-    tiles: Sequence[Array], places: Sequence[Place], L: Sequence[Array], R: Sequence[Array]
-) -> Residual:
+def residual(parts: Sequence[Tile], L: Sequence[Array], R: Sequence[Array]) -> Residual:
     """Compare one tile of A with the dual product L R, or with zero if there are no factors."""
-    (A_s, A_i), (rows, columns) = tiles, places[0].box
-    norms = measure(A_s, places[0]), measure(A_i, places[1])
+    (A_s, place), (A_i, _) = parts
+    rows, columns = place.box
+    norms = measure(*parts[0]), measure(*parts[1])
     if L:
-        offset = rows.start - places[0].panel.start
+        offset = rows.start - place.panel.start
         L_s, L_i = (x[offset : offset + len(A_s)] for x in L)
         R_s, R_i = (x[:, columns] for x in R)
     blocks = []

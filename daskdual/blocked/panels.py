@@ -46,18 +46,18 @@ class Panels:
         else:
             right = [] if W is None else [value(W)] * len(parts)
         once = self.layout.reads == 1
-        leaves = (self._read_once if once else self._read_twice)(parts, right, width)
-        Z = tsqr.grow(leaves, width, self.layout.fan_in)
+        if once:
+            leaves = [self._read_once(parts, rows, right, width, keep) for rows in self.panels]
+        else:
+            leaves = self._read_twice(parts, right, width)
+        Z = tsqr.grow(leaves, width, self.layout.fan_in, keep)
         kept = list(Z.factors(leaves=once)) if keep else []
         return Z, self._summarise(Z.summary, kept, more=keep and not once)
 
-    def _read_once(self, parts: range, W: list[Node], width: int) -> list[Tree]:
-        leaves = []
-        for rows in self.panels:
-            tiles, places = self._read(parts, (rows, slice(0, self.shape[1])), rows)
-            pair = task(kernels.sweep_panel, tiles, places, W, width)
-            leaves.append(tsqr.branch(pair, min(rows.stop - rows.start, width)))
-        return leaves
+    def _read_once(self, parts: range, rows: slice, W: list[Node], width: int, keep: bool) -> Tree:
+        tiles = [[self._read(j, box, rows) for box in self.tiles.boxes(j, rows)] for j in parts]
+        pair = inline(kernels.sweep_panel, tiles, W, width)
+        return tsqr.branch(pair, min(rows.stop - rows.start, width), keep)
 
     def _read_twice(self, parts: range, W: list[Node], width: int) -> list[Tree]:
         """For panels too large to hold: one pass for A W, tile by tile, and one for Z* A."""
@@ -98,7 +98,8 @@ class Panels:
             L_k = [x.tile((rows, slice(0, x.shape[1]))) for x in left]
             L_k = L_k if len(boxes) == 1 else [task(hold, x) for x in L_k]
             for box in boxes:
-                terms.append(task(kernels.residual, *self._read(range(2), box, rows), L_k, right))
+                both = [self._read(part, box, rows) for part in range(2)]
+                terms.append(task(kernels.residual, both, L_k, right))
         total = reduce(kernels.add_residuals, terms, 16)
         residual: Residual = self.runner.run("measuring", total, (), len(terms))
         return residual
@@ -113,24 +114,19 @@ class Panels:
 
     def _multiply(self, part: int, rows: slice, W: Node | None, Q: Node | None) -> Node:
         """A_k W and Q* A_k for one panel, summed over its tiles in a few chains of tasks."""
-        boxes = self.tiles.boxes(part, rows)
+        tiles = [self._read(part, box, rows) for box in self.tiles.boxes(part, rows)]
+        if self.layout.reads == 1:
+            return task(kernels.accumulate, None, tiles, W, Q)
         chains = []
-        for lane in groups(boxes, -(-len(boxes) // self.layout.lanes)):
-            sums = None
-            for box in lane:
-                (tile,), (place,) = self._read([part], box, rows)
-                sums = task(kernels.accumulate, sums, tile, place, W, Q)
-            assert sums is not None
-            chains.append(sums)
+        for first, *rest in groups(tiles, -(-len(tiles) // self.layout.lanes)):
+            chains.append(task(kernels.accumulate, None, [first], W, Q))
+            for tile in rest:
+                chains[-1] = task(kernels.accumulate, chains[-1], [tile], W, Q)
         return reduce(kernels.add_sums, chains, 2)
 
-    def _read(
-        self, parts: Sequence[int], box: Box, panel: slice
-    ) -> tuple[list[Node], tuple[Place, ...]]:
-        places = (
-            Place(j, box, panel, self.shape[1], self.wide, j not in self.norms) for j in parts
-        )
-        return [self.tiles.read(j, box) for j in parts], tuple(places)
+    def _read(self, part: int, box: Box, panel: slice) -> list[Any]:
+        place = Place(part, box, panel, self.shape[1], self.wide, part not in self.norms)
+        return [self.tiles.read(part, box), place]
 
     def _summarise(self, gather: Node, keep: Sequence[Node], more: bool = False) -> Summary:
         summary = Summary(*self._run(gather, keep, more))

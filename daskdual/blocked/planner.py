@@ -10,7 +10,7 @@ from distributed.system import MEMORY_LIMIT
 
 from daskdual.blocked.plan import Job, Layout, Pass, Plan
 from daskdual.blocked.resources import Resources
-from daskdual.blocked.source import Source, longest, spans
+from daskdual.blocked.source import Edges, Source, longest, spans
 from daskdual.errors import TooLargeError
 
 MiB = 2**20
@@ -133,25 +133,32 @@ def _layouts(parts: Sequence[Source], job: Job, resources: Resources) -> Iterato
     tallest = max(parts, key=lambda part: part.grain(0))
     share = math.ceil(m / (2 * threads))
 
-    # A panel much shorter than the sketch is wide would cost more to merge than to read.
-    rows = min(max(tile_bytes() // (n * size), 16 * job.columns), share)
-    for height in _halving(rows, max(tallest.grain(0), 2 * job.columns * job.sketched)):
+    # Panels of a few tiles save tasks, as long as there are enough to keep every thread busy.
+    # One much shorter than the sketch is wide would cost more to merge than to read.
+    tile = tile_bytes() // (n * size)
+    rows = max(tile, min(4 * tile, share // 4), 16 * job.columns)
+    for height in _halving(min(rows, share), max(tallest.grain(0), 2 * job.columns * job.sketched)):
         panels = tallest.cut(0, height)
         idle = len(panels) <= threads and longest(panels) * n * size > 4 * tile_bytes()
-        if not (idle and job.sketched and parts[0].grain(1) < n):
+        if not job.sketched:
             yield Layout(panels, ((m, n), (m, n)), reads=1, lanes=1, fan_in=fan_in)
+        elif not (idle and parts[0].grain(1) < n):
+            tiles = tuple(_tile(part, panels, tile_bytes() // size) for part in parts)
+            yield Layout(panels, tiles, reads=1, lanes=1, fan_in=fan_in)
     if not job.sketched:
         return
 
     for target in _halving(tile_bytes() // size, tile_bytes() // size // 16):
         panels = tallest.cut(0, min(max(target // (16 * job.columns), job.columns), share))
-        heights = [min(longest(panels), max(1, target // part.grain(1))) for part in parts]
-        tiles = tuple(
-            (height, max(1, target // max(height, part.grain(0))))
-            for height, part in zip(heights, parts, strict=True)
-        )
+        tiles = tuple(_tile(part, panels, target) for part in parts)
         lanes = math.ceil(threads / (len(panels) - 1))
         yield Layout(panels, tiles, reads=2, lanes=lanes, fan_in=fan_in)
+
+
+def _tile(part: Source, panels: Edges, entries: int) -> tuple[int, int]:
+    """The shape, of about so many entries, to which a part's chunks are merged in a panel."""
+    height = min(longest(panels), max(1, entries // part.grain(1)))
+    return height, max(1, entries // max(height, part.grain(0)))
 
 
 def _halving(start: int, floor: int) -> Iterator[int]:
@@ -171,8 +178,10 @@ def _task_memory(parts: Sequence[Source], job: Job, layout: Layout) -> int:
     n, size, rows = parts[0].shape[1], parts[0].dtype.itemsize, longest(layout.panels)
     tiles = [_tile_size(part, shape, rows) for part, shape in zip(parts, layout.tiles, strict=True)]
     reading = max(part.footprint(tile) for part, tile in zip(parts, tiles, strict=True))
-    if job.dual and (layout.reads == 1 or not job.sweeps):
+    if not job.sweeps:
         reading += max(tiles)
+    elif layout.reads == 1:  # all the other tiles of the panel
+        reading += (2 if job.dual else 1) * rows * n * size - min(tiles)
     thin = 5 * rows * job.columns * size
     small = (3 * min(layout.fan_in, len(layout.panels)) + 2) * n * job.columns * size
     return reading + thin + small
@@ -198,21 +207,22 @@ def _passes(parts: Sequence[Source], job: Job, layout: Layout, copied: bool) -> 
         return (Pass("compare", names, 2 * whole, tiles[0] + merges),)
 
     passes: list[Pass] = []
-    reading = sum(tiles[: len(names)])
+    once = layout.reads == 1
     for j in range(job.sweeps):
         name = f"power iteration {j}" if j else "sketch" if job.sketched else "TSQR"
-        tree = 2 * merges + (panels + merges) * (j == job.sweeps - 1)
-        if layout.reads == 1:
-            steps = [(name, 2 * panels + tree)]
+        each = 3 if j == job.sweeps - 1 else 1  # a Q that is kept parts from its summary
+        if once:
+            steps = [(name, each * (panels + merges))]
         else:
-            steps = [
-                (name, reading + 3 * panels),
-                (f"{name}, second read", reading + 2 * merges + panels),
-            ]
+            reading = sum(tiles[: len(names)]) + len(names) * panels * (layout.lanes - 1)
+            second = reading + panels + each * merges
+            steps = [(name, reading + 4 * panels), (f"{name}, second read", second)]
         for label, tasks in steps:
             stored = len(names) - (copied and bool(passes))
             read = names if stored == len(names) else ("the copy of A_s", *names[1:])
             passes.append(Pass(label, read, whole * len(names), tasks))
     if not job.dual:
-        passes.append(Pass("lift", ("A_i",), whole, tiles[1] + 3 * panels + 2 * merges))
+        passes.append(
+            Pass("lift", ("A_i",), whole, (panels if once else tiles[1]) + 3 * panels + 2 * merges)
+        )
     return tuple(passes)

@@ -129,11 +129,11 @@ def _count_tasks(token: str, dask_scheduler: Any = None) -> tuple[int, int]:
 @contextmanager
 def open_runner(lazy: bool) -> Iterator[Runner]:
     """The runner for a lazy matrix, or for one in memory. No cluster is ever started."""
-    if not lazy:
-        yield Runner(Resources(1, 1, 0, cluster=False))
-    elif (client := active_client()) is None:
-        yield LocalRunner(local_resources())
-    else:
-        client.submit(int, pure=False).result()  # an adaptive cluster grows only for a task
-        with blas_threads_on(client):
-            yield ClusterRunner(client)
+    client = active_client() if lazy else None
+    with blas_threads(CPU_COUNT):
+        if client is None:
+            yield LocalRunner(local_resources()) if lazy else Runner(Resources(1, 1, 0, False))
+        else:
+            client.submit(int, pure=False).result()  # an adaptive cluster grows only for a task
+            with blas_threads_on(client):
+                yield ClusterRunner(client)

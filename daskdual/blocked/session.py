@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
+from daskdual.blocked.blas import blas_threads
 from daskdual.blocked.panels import Panels
 from daskdual.blocked.plan import Job, Plan
 from daskdual.blocked.planner import make_plan, plan_in_memory
@@ -45,6 +46,9 @@ def open_panels(A: DualArray, job: Job, workspace: Workspace | None = None) -> I
         log.debug("plan:\n%s", plan)
         if workspace and "scratch" in (plan.tall, plan.copy):
             workspace.create()
+        if runner.resources.cluster and min(A.shape) * job.columns**2 < 10**9:
+            # Threads gain nothing on so small a sketch, and go on spinning into the next pass.
+            cleanup.enter_context(blas_threads(1))
         copy = None
         if plan.copy == "scratch":
             shared = workspace.directory.url if workspace and workspace.scratch.is_local else None

@@ -10,8 +10,8 @@ import numpy as np
 
 from daskdual.blocked.graph import Node, groups, inline, task, value
 from daskdual.blocked.source import spans
+from daskdual.dense.householder import householder
 from daskdual.dense.products import project, times
-from daskdual.dense.qr import householder
 from daskdual.parts import Array, edges_of
 
 
@@ -52,18 +52,23 @@ class Tree:
             yield from child._descend(inline(operator.getitem, product, span))
 
 
-def branch(pair: Node, columns: int, children: Sequence[Tree] = ()) -> Tree:
-    """The tree whose top is a task that returns a Q and a summary."""
+def branch(pair: Node, columns: int, keep: bool, children: Sequence[Tree] = ()) -> Tree:
+    """The tree on top of a call that returns a Q and a summary.
+
+    If Q is to be kept, the call needs a task of its own, from which the two go separate ways.
+    """
+    pair = task(pair.function, *pair.args) if keep else pair
     return Tree(inline(first, pair), task(summary, pair), columns, children)
 
 
-def grow(leaves: Sequence[Tree], width: int, fan_in: int) -> Tree:
+def grow(leaves: Sequence[Tree], width: int, fan_in: int, keep: bool) -> Tree:
     """Merge leaves, `fan_in` at a time, until one root is left."""
     while len(leaves) > 1:
         leaves = [
             branch(
-                task(merge, [child.summary for child in children], width),
+                inline(merge, [child.summary for child in children], width),
                 min(width, sum(child.columns for child in children)),
+                keep,
                 children,
             )
             for children in groups(leaves, fan_in)

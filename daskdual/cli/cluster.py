@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Annotated
 
+import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 from distributed import Client, LocalCluster
@@ -80,15 +81,21 @@ class Cluster:
             yield stack.enter_context(client)
 
 
-def local_cluster(workers: int, memory: int | str) -> LocalCluster:
+@contextmanager
+def local_cluster(workers: int, memory: int | str) -> Iterator[LocalCluster]:
     """Worker processes of one thread each, with every port on loopback."""
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=memory,
-        host=LOOPBACK,
-        dashboard_address=f"{LOOPBACK}:0",
-        worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.DEBUG if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL + 1,
-    )
+    quiet = logging.DEBUG if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL + 1
+    # The profiler feeds only the dashboard, and takes its samples on the workers' cores.
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=memory,
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=quiet,
+        ) as cluster,
+    ):
+        yield cluster

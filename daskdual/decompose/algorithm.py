@@ -11,10 +11,11 @@ import numpy as np
 from daskdual.blocked.graph import inline
 from daskdual.blocked.panels import Panels
 from daskdual.blocked.tsqr import Summary
+from daskdual.dense.householder import householder
 from daskdual.dense.lift import Lift
 from daskdual.dense.norms import estimate_errors, frobenius
 from daskdual.dense.products import adjoint, project, times
-from daskdual.dense.qr import dual_range, householder, orthonormal, split
+from daskdual.dense.qr import dual_range, orthonormal, split
 from daskdual.dense.svd import require_nonzero, truncated_svd
 from daskdual.dual import DualArray
 from daskdual.parts import Array

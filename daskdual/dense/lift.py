@@ -35,8 +35,9 @@ class Side:
     def infinitesimal(self, basis: Array, product: Array) -> Array:
         """The infinitesimal part of the factor."""
         with np.errstate(over="ignore", invalid="ignore"):
-            lifted = times(self.standard(basis), self.mix)
-            lifted += divided(self.standard(product), self.S)
+            lifted = divided(self.standard(product), self.S)
+            if self.mix.any():  # it is zero for the concise V
+                lifted += times(self.standard(basis), self.mix)
         return require_finite(lifted)
 
     def __call__(self, basis: Array, product: Array) -> DualArray:

@@ -1,27 +1,14 @@
-"""Householder QR, and the small dual factorisations at the root of a dual TSQR."""
+"""The small dual factorisations at the root of a dual TSQR."""
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs, solve_triangular
+from scipy.linalg import solve_triangular
 
+from daskdual.dense.householder import householder
 from daskdual.dense.products import adjoint, divided, project, times
 from daskdual.dense.rank import numerical_rank, require_finite, svd
 from daskdual.dual import DualArray
 from daskdual.errors import ExistenceError
 from daskdual.parts import Array
-
-
-def householder(Y: Array) -> tuple[Array, Array]:
-    """The thin QR of Y, of any shape and rank."""
-    k = min(Y.shape)
-    (geqrt,) = get_lapack_funcs(("geqrt",), (Y,))
-    V, T, _ = geqrt(k, Y)
-    R = np.triu(V[:k])
-    V = V[:, :k]
-    V[:k] = np.tril(V[:k], -1) + np.eye(k, dtype=V.dtype)
-    # The first k columns of I − V T V*.
-    Q = times(V, -T @ adjoint(V[:k]))
-    Q[np.diag_indices(k)] += 1
-    return Q, R
 
 
 def split(R: Array) -> DualArray:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from daskdual.dense.householder import householder
 from daskdual.dense.products import adjoint, project, times
-from daskdual.dense.qr import householder
 from daskdual.dense.rank import numerical_rank, require_finite, svd
 from daskdual.errors import InputError
 from daskdual.parts import Array

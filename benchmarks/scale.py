@@ -1,0 +1,189 @@
+"""Other layouts, more rows, more workers, and matrices larger than the machine."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import dask
+import numpy as np
+import zarr
+
+import daskdual as dd
+from benchmarks.harness import GiB, Watch, interleaved, table, worker_pids, workers
+from benchmarks.matrices import RANK, P, Q, check_values, generated, stored
+from benchmarks.speed import ours
+from daskdual.blocked.graph import Graph, value
+from daskdual.blocked.panels import Panels
+from daskdual.blocked.plan import Job
+from daskdual.blocked.resources import Resources
+from daskdual.blocked.runner import LocalRunner
+from daskdual.blocked.session import plan_job
+from daskdual.blocked.tiles import Tiles
+
+ROWS = (120_000, 2_000)
+LAYOUTS = {
+    "row panels": (ROWS, (4_000, 2_000), {}),
+    "tiles of 20,000 × 100": (ROWS, (20_000, 100), {}),
+    "frames": ((1_500, 160_000), (3, 160_000), {}),
+    "chunks of 50 rows": (ROWS, (50, 2_000), {}),
+    "sharded": (ROWS, (500, 2_000), {"shards": (20_000, 2_000)}),
+    "near-square": ((16_000, 15_000), (8_000, 500), {}),
+}
+
+
+def layouts(settings):
+    """3.8 GB in six layouts, each timed in turns with row panels."""
+    rows = []
+    with stored(settings, ROWS, (4_000, 2_000)) as panels:
+        for name, (shape, chunks, options) in LAYOUTS.items():
+            with stored(settings, shape, chunks, **options) as path, workers() as client:
+                pids, A = worker_pids(client), dd.open_dual(path)
+                plan = dd.plan(A, RANK, P, Q)
+                with Watch() as peak:
+                    check_values(ours(path)[1], shape)
+                f = dd.rccdsvd(A, RANK, P, Q)
+                np.testing.assert_allclose(
+                    dd.relative_errors(A, f), [f.errors.re1, f.errors.re2], rtol=1e-3
+                )
+                del f
+                runs = {"this": partial(ours, path), "panels": partial(ours, panels)}
+                times, _ = interleaved(runs, min(settings.repeats, 3))
+                assert worker_pids(client) == pids, "a worker was restarted"
+            sizes = (f"{size / GiB:.2f}" for size in (plan.memory, peak.worker, peak.total))
+            ratio = times["this"] / times["panels"]
+            rows.append([name, plan.layout.reads, f"{times['this']:.2f}", f"{ratio:.2f}", *sizes])
+    memory = ["projected GiB a worker", "peak GiB a worker", "peak GiB in all"]
+    table(["layout", "reads a sweep", "seconds", "× row panels", *memory], rows)
+
+
+def _command(*arguments):
+    """Run daskdual on two workers of 1 GiB. Returns its summary and its peak memory."""
+    line = [sys.executable, "-m", "daskdual", *map(str, arguments)]
+    line += ["--workers", "2", "--memory-limit", "1GiB", "--json"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE) as process, Watch(process.pid) as peak:
+        summary = process.stdout.read()
+    assert process.returncode == 0
+    assert len(peak.pids) == 3, "two workers and multiprocessing's tracker, unless one restarted"
+    return json.loads(summary), peak
+
+
+def _svd(path):
+    return _command(
+        "svd", path, path.with_name("out.zarr"), "--rank", RANK, "--power-iterations", Q
+    )
+
+
+def rows(settings):
+    """Ten times the rows, and one worker against two."""
+    with ExitStack() as stack:
+        paths = {
+            m: stack.enter_context(stored(settings, (m, 2_000), (4_000, 2_000)))
+            for m in (40_000, 400_000)
+        }
+        clients = {count: stack.enter_context(workers(count)) for count in (1, 2)}
+
+        def run(m, count):
+            with dask.config.set(scheduler=clients[count]):
+                return ours(paths[m])
+
+        cases = [(40_000, 2), (400_000, 2), (400_000, 1)]
+        times, _ = interleaved(
+            {case: partial(run, *case) for case in cases}, min(settings.repeats, 3)
+        )
+        memory = {(m, 2): f"{_svd(path)[1].client / 2**20:.0f}" for m, path in paths.items()}
+    lines = [
+        [f"{case[0]:,}", case[1], f"{times[case]:.2f}", memory.get(case, "")] for case in cases
+    ]
+    table(["rows", "workers", "seconds", "peak MiB of the command's own process"], lines)
+    small, large, alone = times.values()
+    print(f"Ten times the rows: {large / small:.1f} ×. Two workers: {alone / large:.2f} ×.\n")
+
+
+class _Builder(LocalRunner):
+    """Builds each graph, and runs nothing."""
+
+    tasks = 0
+
+    def run(self, label, gather, keep=(), width=1):
+        self.tasks += len(Graph([gather, *keep]).tasks)
+        for node in keep:
+            node.become(value(None))
+        return None, None, [1.0]
+
+
+def graphs(settings):
+    """The plan and the graphs of all three passes, for 100,000 stored chunks a part."""
+    lines = []
+    for height in (50, 4_000):
+        with tempfile.TemporaryDirectory(dir=settings.directory) as path:
+            for name in ("standard", "infinitesimal"):
+                shape = (100_000 * height, 2_000)
+                zarr.create_array(
+                    path,
+                    name=name,
+                    shape=shape,
+                    chunks=(height, 2_000),
+                    dtype=float,
+                    compressors=None,
+                )
+            start = time.perf_counter()
+            runner, job = (
+                _Builder(Resources(1000, 1, 4 * GiB, True)),
+                Job(RANK, RANK + P, Q + 1, False),
+            )
+            parts, plan = plan_job(dd.open_dual(path), job, runner.resources, None)
+            A, W = Panels(Tiles(parts, plan, None), job, runner, None), np.ones((2_000, RANK + P))
+            A.sweep(W)
+            A.lift_products(A.sweep(W, keep=True)[0].times(W), W)
+            seconds = time.perf_counter() - start
+            lines.append(
+                [f"{height:,} × 2,000", f"{plan.tasks:,}", f"{runner.tasks:,}", f"{seconds:.1f}"]
+            )
+    table(["chunk", "tasks planned", "tasks built", "seconds"], lines)
+
+
+def large(settings):
+    """A 30 GB store through the command line, once."""
+    shape = (940_000, 2_000)
+    with stored(settings, shape, (4_000, 2_000)) as path:
+        summary, peak = _svd(path)
+        check_values(summary["singular_values"], shape)
+        measured, _ = _command("verify", path, path.with_name("out.zarr"))
+    errors = (f"{source[name]:.6g}" for name in ("re1", "re2") for source in (summary, measured))
+    header = [
+        "seconds",
+        "peak GiB in all",
+        "RE1 recorded",
+        "RE1 verified",
+        "RE2 recorded",
+        "RE2 verified",
+    ]
+    table(header, [[f"{summary['seconds']:.0f}", f"{peak.total / GiB:.2f}", *errors]])
+
+
+def lazy(settings):
+    """A generated matrix of 100 times the workers' memory, whose U does not fit in them either."""
+    shape = (6_720_000, 2_000)
+    with tempfile.TemporaryDirectory(dir=settings.directory) as directory, workers() as client:
+        pids, A, out = worker_pids(client), generated(shape, (4_000, 2_000)), Path(directory, "out")
+        plan, start = dd.plan(A, RANK, P, Q), time.perf_counter()
+        with Watch() as peak:
+            dd.rccdsvd(A, RANK, P, Q).to_zarr(out)
+        seconds = time.perf_counter() - start
+        f = dd.open_svd(out)
+        check_values(f.S.standard, shape)
+        sample = A[-4_000:].compute()
+        left = (sample - (f.U[-4_000:].compute() * f.S) @ f.V.compute().H).standard
+        assert np.linalg.norm(left) < 2 * f.errors.re1 * np.linalg.norm(sample.standard)
+        assert worker_pids(client) == pids, "a worker was restarted"
+    sizes = (2 * A.standard.nbytes, 2 * f.U.standard.nbytes, plan.memory, peak.worker, peak.total)
+    header = ["A", "U", "projected a worker", "peak a worker", "peak in all"]
+    table(
+        [*(f"{name}, GiB" for name in header), "seconds"],
+        [[*(f"{s / GiB:.2f}" for s in sizes), f"{seconds:.0f}"]],
+    )
