@@ -29,7 +29,7 @@ def main():
         formatter_class=argparse.RawTextHelpFormatter,
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help="all of them by default")
-    parser.add_argument("--repeats", type=int, default=5, help="runs behind each median")
+    parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
     parser.add_argument("--directory", default=tempfile.gettempdir(), help="for the test stores")
     parser.add_argument("--figure", default="docs/images/power-iterations.png")
     settings = parser.parse_args()

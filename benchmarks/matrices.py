@@ -4,12 +4,15 @@ import itertools
 import os
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import zarr
+from threadpoolctl import threadpool_limits
 
 import daskdual as dd
 
@@ -19,15 +22,17 @@ WEIGHTS = 0.93 ** np.arange(RANK)
 NOISE = 1e-4
 
 
-def _modes(length, span, shift=0):
+@lru_cache(maxsize=4)
+def _modes(length, start, stop, shift=0):
     """Some rows of orthogonal cosines, whose entries have unit variance."""
-    x = (np.arange(span.start, min(span.stop, length)) + 0.5) / length
+    x = (np.arange(start, min(stop, length)) + 0.5) / length
     return np.sqrt(2) * np.cos(np.pi * np.outer(x, np.arange(1, RANK + 1) + shift))
 
 
 def tile(shape, rows, columns, part):
     """Rank 50 plus noise. The infinitesimal part has other left vectors."""
-    x = (_modes(shape[0], rows, 30 * part) * WEIGHTS) @ _modes(shape[1], columns).T
+    x = _modes(shape[0], rows.start, rows.stop, 30 * part) * WEIGHTS
+    x = x @ _modes(shape[1], columns.start, columns.stop).T
     noise = np.random.default_rng([part, rows.start, columns.start]).random(x.shape)
     noise -= 0.5
     noise *= NOISE
@@ -57,13 +62,18 @@ def write(path, shape, chunks, compressors=None, shards=None):
     group = zarr.create_group(path)
     height, width = shards or chunks
     height *= max(1, 2**22 // (height * width))
-    for part, name in enumerate(("standard", "infinitesimal")):
-        array = group.create_array(
-            name, shape=shape, dtype=float, chunks=chunks, shards=shards, compressors=compressors
-        )
+    options = {"shape": shape, "chunks": chunks, "shards": shards, "compressors": compressors}
+    parts = [
+        group.create_array(name, dtype=float, **options) for name in ("standard", "infinitesimal")
+    ]
+
+    def fill(part):
         for i, j in itertools.product(range(0, shape[0], height), range(0, shape[1], width)):
             box = slice(i, i + height), slice(j, j + width)
-            array[box] = tile(shape, *box, part)
+            parts[part].with_config({"write_empty_chunks": True})[box] = tile(shape, *box, part)
+
+    with threadpool_limits(1), ThreadPoolExecutor() as pool:
+        list(pool.map(fill, (0, 1)))
 
 
 @contextmanager

@@ -35,12 +35,12 @@ def table_methods(rank):
 
 
 def table1(settings):
-    """The paper's Table 1."""
+    """The paper's Table 1, one run each."""
     rows = []
     for m, field in [(2500, "real"), (2500, "complex"), (5000, "real")]:
         A = table_matrix(m, field)
         runs = {name: partial(method, A) for name, method in table_methods(m // 5).items()}
-        times, errors = interleaved(runs, min(settings.repeats, 3), partial(dd.relative_errors, A))
+        times, errors = interleaved(runs, 1, partial(dd.relative_errors, A))
         for name, (re1, re2) in errors.items():
             speed = f"{times['CCDSVD'] / times[name]:.1f}"
             rows.append([m, field, name, f"{re1:.1e}", f"{re2:.1e}", f"{times[name]:.2f}", speed])

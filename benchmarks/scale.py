@@ -52,7 +52,7 @@ def layouts(settings):
                 )
                 del f
                 runs = {"this": partial(ours, path), "panels": partial(ours, panels)}
-                times, _ = interleaved(runs, min(settings.repeats, 3))
+                times, _ = interleaved(runs, settings.repeats)
                 assert worker_pids(client) == pids, "a worker was restarted"
             sizes = (f"{size / GiB:.2f}" for size in (plan.memory, peak.worker, peak.total))
             ratio = times["this"] / times["panels"]
@@ -92,9 +92,7 @@ def rows(settings):
                 return ours(paths[m])
 
         cases = [(40_000, 2), (400_000, 2), (400_000, 1)]
-        times, _ = interleaved(
-            {case: partial(run, *case) for case in cases}, min(settings.repeats, 3)
-        )
+        times, _ = interleaved({case: partial(run, *case) for case in cases}, settings.repeats)
         memory = {(m, 2): f"{_svd(path)[1].client / 2**20:.0f}" for m, path in paths.items()}
     lines = [
         [f"{case[0]:,}", case[1], f"{times[case]:.2f}", memory.get(case, "")] for case in cases
@@ -107,10 +105,8 @@ def rows(settings):
 class _Builder(LocalRunner):
     """Builds each graph, and runs nothing."""
 
-    tasks = 0
-
     def run(self, label, gather, keep=(), width=1):
-        self.tasks += len(Graph([gather, *keep]).tasks)
+        Graph([gather, *keep])
         for node in keep:
             node.become(value(None))
         return None, None, [1.0]
@@ -141,10 +137,8 @@ def graphs(settings):
             A.sweep(W)
             A.lift_products(A.sweep(W, keep=True)[0].times(W), W)
             seconds = time.perf_counter() - start
-            lines.append(
-                [f"{height:,} × 2,000", f"{plan.tasks:,}", f"{runner.tasks:,}", f"{seconds:.1f}"]
-            )
-    table(["chunk", "tasks planned", "tasks built", "seconds"], lines)
+            lines.append([f"{height:,} × 2,000", f"{plan.tasks:,}", f"{seconds:.1f}"])
+    table(["chunk", "tasks", "seconds"], lines)
 
 
 def large(settings):

@@ -4,8 +4,10 @@
 cannot run a read inside the task that uses it.
 """
 
+import gc
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
@@ -15,14 +17,21 @@ from dask.typing import Key
 class Node:
     """A call to make later. Its arguments may be nodes, or lists of nodes."""
 
-    __slots__ = ("args", "function", "inline")
+    __slots__ = ("args", "function", "inline", "slot")
 
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], inline: bool) -> None:
         self.function, self.args, self.inline = function, args, inline
+        self.slot: int | None = None
+
+    def on(self, slot: int | None) -> "Node":
+        """Ask that tasks with consecutive slots run on different workers."""
+        self.slot = slot
+        return self
 
     def become(self, other: "Node") -> None:
         """Stand for `other` from now on: a node that was computed turns into its value."""
         self.function, self.args, self.inline = other.function, other.args, other.inline
+        self.slot = None
 
     def compute(self) -> Any:
         """Make the call here and now. The node must not depend on a Dask collection."""
@@ -65,15 +74,29 @@ def groups(items: Sequence[Any], size: int) -> Iterator[Sequence[Any]]:
     return (items[j * len(items) // count : (j + 1) * len(items) // count] for j in range(count))
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, whose scans would double the time that a large graph takes."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class Graph:
     """The Dask graph that computes some nodes, as the blocks of an array if given `indices`."""
 
+    @_without_collection()
     def __init__(
         self, nodes: Sequence[Node], label: str = "", indices: Sequence[tuple[int, ...]] = ()
     ) -> None:
         self.token = uuid.uuid4().hex
         self.name = f"{label}-{self.token}"
         self.tasks: dict[Key, Any] = {}
+        self.slots: dict[Key, int] = {}
         self._keys: dict[Node, Key] = {}
         self._pending: list[Node] = []
         if indices:
@@ -86,6 +109,8 @@ class Graph:
             node = self._pending.pop()
             key = self._keys[node]
             self.tasks[key] = self._call(node, key)
+            if node.slot is not None:
+                self.slots[key] = node.slot
 
     def _key(self, node: Node) -> Key:
         if node not in self._keys:

@@ -1,5 +1,6 @@
 """A dual matrix cut into row panels, and the passes that the algorithms make over it."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,7 +57,7 @@ class Panels:
 
     def _read_once(self, parts: range, rows: slice, W: list[Node], width: int, keep: bool) -> Tree:
         tiles = [[self._read(j, box, rows) for box in self.tiles.boxes(j, rows)] for j in parts]
-        pair = inline(kernels.sweep_panel, tiles, W, width)
+        pair = inline(kernels.sweep_panel, tiles, W, width).on(self._slot(rows))
         return tsqr.branch(pair, min(rows.stop - rows.start, width), keep)
 
     def _read_twice(self, parts: range, W: list[Node], width: int) -> list[Tree]:
@@ -118,11 +119,20 @@ class Panels:
         if self.layout.reads == 1:
             return task(kernels.accumulate, None, tiles, W, Q)
         chains = []
-        for first, *rest in groups(tiles, -(-len(tiles) // self.layout.lanes)):
-            chains.append(task(kernels.accumulate, None, [first], W, Q))
-            for tile in rest:
-                chains[-1] = task(kernels.accumulate, chains[-1], [tile], W, Q)
+        for lane, run in enumerate(groups(tiles, -(-len(tiles) // self.layout.lanes))):
+            sums = None
+            for tile in run:
+                sums = task(kernels.accumulate, sums, [tile], W, Q).on(self._slot(rows, lane))
+            assert sums is not None
+            chains.append(sums)
         return reduce(kernels.add_sums, chains, 2)
+
+    def _slot(self, rows: slice, lane: int = 0) -> int | None:
+        """Dask spreads only many like tasks. Few, or chained, they all stay where W is."""
+        have = self.runner.resources
+        if self.layout.reads == 1 and len(self.panels) > 2 * have.workers * have.threads:
+            return None
+        return bisect_left(self.layout.panels, rows.start) * self.layout.lanes + lane
 
     def _read(self, part: int, box: Box, panel: slice) -> list[Any]:
         place = Place(part, box, panel, self.shape[1], self.wide, part not in self.norms)

@@ -148,7 +148,8 @@ def _layouts(parts: Sequence[Source], job: Job, resources: Resources) -> Iterato
     if not job.sketched:
         return
 
-    for target in _halving(tile_bytes() // size, tile_bytes() // size // 16):
+    # Each tile's product is added to all of its panel's, so larger tiles waste less.
+    for target in _halving(2 * tile_bytes() // size, tile_bytes() // size // 16):
         panels = tallest.cut(0, min(max(target // (16 * job.columns), job.columns), share))
         tiles = tuple(_tile(part, panels, target) for part in parts)
         lanes = math.ceil(threads / (len(panels) - 1))
@@ -182,7 +183,7 @@ def _task_memory(parts: Sequence[Source], job: Job, layout: Layout) -> int:
         reading += max(tiles)
     elif layout.reads == 1:  # all the other tiles of the panel
         reading += (2 if job.dual else 1) * rows * n * size - min(tiles)
-    thin = 5 * rows * job.columns * size
+    thin = (5 if layout.reads == 1 else 4) * rows * job.columns * size
     small = (3 * min(layout.fan_in, len(layout.panels)) + 2) * n * job.columns * size
     return reading + thin + small
 
@@ -196,7 +197,10 @@ def _tall_bytes(part: Source, job: Job) -> int:
 def _passes(parts: Sequence[Source], job: Job, layout: Layout, copied: bool) -> tuple[Pass, ...]:
     whole = math.prod(parts[0].shape) * parts[0].dtype.itemsize
     panels = len(layout.panels) - 1
-    merges = math.ceil((panels - 1) / (layout.fan_in - 1))
+    merges, level = 0, panels
+    while level > 1:
+        level = math.ceil(level / layout.fan_in)
+        merges += level
     first = spans(layout.panels[:2])[0]
     tiles = [
         panels * (len(part.cut(0, rows, first)) - 1) * (len(part.cut(1, columns)) - 1)

@@ -1,5 +1,6 @@
 """Run passes on whichever scheduler is active."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -10,6 +11,7 @@ import dask
 import dask.core
 import dask.threaded
 from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
 from distributed import Client, wait
 
@@ -96,7 +98,7 @@ class ClusterRunner(Runner):
     def _compute(self, graph: Graph, report: Report | None, width: int) -> Sequence[Any]:
         # The n × ℓ test matrix is in the graph on purpose.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            gather, *kept = self.client.get(graph.tasks, graph.keys, sync=False)
+            gather, *kept = self.client.get(self._placed(graph), graph.keys, sync=False)
         try:
             for future in (gather, *kept):
                 while not future.done():
@@ -109,6 +111,16 @@ class ClusterRunner(Runner):
             for future in (gather, *kept):
                 future.release()
             raise
+
+    def _placed(self, graph: Graph) -> Any:
+        """The tasks, with a preference for a worker on each that has a slot."""
+        workers = sorted(self.client.nthreads()) if graph.slots else []
+        if len(workers) < 2:
+            return graph.tasks
+        wishes = {key: [workers[slot % len(workers)]] for key, slot in graph.slots.items()}
+        notes = {"workers": defaultdict(list, wishes).__getitem__, "allow_other_workers": True}
+        layer = MaterializedLayer(graph.tasks, annotations=notes)
+        return HighLevelGraph({graph.name: layer}, {graph.name: set()})
 
     def _wait(self, future: Any, graph: Graph, report: Report | None) -> None:
         try:

@@ -57,8 +57,9 @@ def branch(pair: Node, columns: int, keep: bool, children: Sequence[Tree] = ()) 
 
     If Q is to be kept, the call needs a task of its own, from which the two go separate ways.
     """
-    pair = task(pair.function, *pair.args) if keep else pair
-    return Tree(inline(first, pair), task(summary, pair), columns, children)
+    if keep:
+        pair = task(pair.function, *pair.args).on(pair.slot)
+    return Tree(inline(first, pair), task(summary, pair).on(pair.slot), columns, children)
 
 
 def grow(leaves: Sequence[Tree], width: int, fan_in: int, keep: bool) -> Tree:
