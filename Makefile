@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -47,8 +47,8 @@ def workers(count=2, memory="1GiB"):
 class Watch:
     """The peak resident memory of a process and its children, sampled every 20 ms."""
 
-    def __init__(self, pid=None):
-        self.root = psutil.Process(pid)
+    def __init__(self, pid=None, only=None):
+        self.root, self.only = psutil.Process(pid), only
         self.total = self.client = self.worker = 0
         self.pids = set()
         self._stop = threading.Event()
@@ -68,6 +68,7 @@ class Watch:
             with suppress(psutil.Error):
                 if (turn := turn + 1) % 25 == 1:
                     children = self.root.children(recursive=True)
+                    children = [c for c in children if not self.only or c.pid in self.only]
                     self.pids |= {child.pid for child in children}
                 own = self.root.memory_info().rss
                 others = [child.memory_info().rss for child in children]

@@ -2,6 +2,7 @@
 
 from importlib.metadata import version as _version
 
+from daskdual import plot
 from daskdual.blocked.plan import Plan
 from daskdual.decompose.accuracy import (
     RelativeErrors,
@@ -25,7 +26,9 @@ from daskdual.errors import (
 )
 from daskdual.io.reading import open_dual
 from daskdual.io.result_store import open_svd
+from daskdual.io.timeseries import from_timeseries
 from daskdual.result import DualNumber, DualSVD, Errors
+from daskdual.waves import Wave, find_waves
 
 __version__ = _version("daskdual")
 
@@ -44,13 +47,17 @@ __all__ = [
     "RelativeErrors",
     "RunError",
     "TooLargeError",
+    "Wave",
     "ccdsvd",
     "cdsvd",
     "expected_error_bound",
+    "find_waves",
+    "from_timeseries",
     "norm",
     "open_dual",
     "open_svd",
     "plan",
+    "plot",
     "qr",
     "quasi_metric",
     "rccdsvd",

@@ -11,8 +11,11 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from dask.utils import format_bytes
 
 from daskdual.errors import InputError, InputTypeError
+from daskdual.labels import Labels
+from daskdual.markup import table
 from daskdual.parts import Part, as_array, as_parts
 
 
@@ -41,6 +44,7 @@ class DualArray:
 
     def __init__(self, standard: Any, infinitesimal: Any) -> None:
         self._parts = as_parts(standard, infinitesimal)
+        self._labels: Labels | None = None
 
     @property
     def standard(self) -> Part:
@@ -80,11 +84,11 @@ class DualArray:
 
     def compute(self, **options: Any) -> DualArray:
         """The same array with its parts in NumPy arrays. Options go to Dask."""
-        return DualArray(*dask.compute(*self._parts, **options))
+        return with_labels(DualArray(*dask.compute(*self._parts, **options)), self._labels)
 
     def persist(self, **options: Any) -> DualArray:
         """The same array with its parts held by the scheduler. Options go to Dask."""
-        return DualArray(*dask.persist(*self._parts, **options))
+        return with_labels(DualArray(*dask.persist(*self._parts, **options)), self._labels)
 
     def to_zarr(
         self,
@@ -181,6 +185,9 @@ class DualArray:
         chunks = f", chunks={self.standard.chunksize}" if is_lazy(self) else ""
         return f"DualArray(shape={self.shape}, dtype={self.dtype}{chunks})"
 
+    def _repr_html_(self) -> str:
+        return table("DualArray: A_s + A_i ε", array_rows(self))
+
     # Dask's collection protocol.
 
     __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
@@ -199,23 +206,49 @@ class DualArray:
         return tokenize("DualArray", *self._parts)
 
     def __dask_postcompute__(self) -> tuple[Any, ...]:
-        return _finalize, ([x.__dask_postcompute__() for x in self._parts],)
+        return _finalize, ([x.__dask_postcompute__() for x in self._parts], self._labels)
 
     def __dask_postpersist__(self) -> tuple[Any, ...]:
-        return _rebuild, ([x.__dask_postpersist__() for x in self._parts],)
+        return _rebuild, ([x.__dask_postpersist__() for x in self._parts], self._labels)
 
 
-def _finalize(blocks: Sequence[Any], steps: Sequence[Any]) -> DualArray:
-    return DualArray(*(step(b, *args) for b, (step, args) in zip(blocks, steps, strict=True)))
+def _finalize(blocks: Sequence[Any], steps: Sequence[Any], labels: Labels | None) -> DualArray:
+    parts = (step(b, *args) for b, (step, args) in zip(blocks, steps, strict=True))
+    return with_labels(DualArray(*parts), labels)
 
 
-def _rebuild(graph: Any, steps: Sequence[Any], **options: Any) -> DualArray:
-    return DualArray(*(step(graph, *args, **options) for step, args in steps))
+def _rebuild(graph: Any, steps: Sequence[Any], labels: Labels | None, **options: Any) -> DualArray:
+    return with_labels(DualArray(*(step(graph, *args, **options) for step, args in steps)), labels)
+
+
+def with_labels(A: DualArray, labels: Labels | None) -> DualArray:
+    """Say what the rows and columns of a new matrix stand for. Arithmetic forgets it."""
+    A._labels = labels
+    return A
+
+
+def labels_of(A: DualArray) -> Labels | None:
+    """What they stand for, if that is known."""
+    return A._labels
 
 
 def is_lazy(A: DualArray) -> bool:
     """Whether the parts are Dask arrays."""
     return isinstance(A.standard, da.Array)
+
+
+def array_rows(A: DualArray) -> list[tuple[str, str]]:
+    """A description in labelled lines. Nothing is computed."""
+
+    def times(shape: Sequence[int]) -> str:
+        return " × ".join(f"{length:,}" for length in shape) or "scalar"
+
+    rows = [
+        ("shape", f"{times(A.shape)} {A.dtype}"),
+        ("size", f"{format_bytes(2 * A.standard.nbytes)} in both parts"),
+        ("chunks", times(A.standard.chunksize) if is_lazy(A) else "none: it is in memory"),
+    ]
+    return rows + (A._labels.rows() if A._labels else [])
 
 
 def matrix_shape(A: object) -> tuple[int, int]:

@@ -25,12 +25,24 @@ class PathNotFoundError(DaskDualError, FileNotFoundError):
     """A path leads nowhere."""
 
 
+class AccessError(DaskDualError, PermissionError):
+    """The input may not be read."""
+
+
+class MissingExtraError(DaskDualError, ImportError):
+    """A package that only an extra installs is needed."""
+
+
 class OutputExistsError(DaskDualError, FileExistsError):
     """The output path is taken by something that may not be replaced."""
 
 
 class RunError(DaskDualError, RuntimeError):
     """The job was sound, but the cluster or the storage failed it."""
+
+
+class StorageError(RunError, OSError):
+    """The storage refused a write, or kept failing."""
 
 
 class RankWarning(UserWarning):

@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
-from collections.abc import Mapping
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from daskdual.errors import InputError, InputTypeError
+from daskdual.extras import optional
 
 PathLike: TypeAlias = str | os.PathLike[str]
+OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
 
 
 def redact(text: str) -> str:
     """Hide the passwords and the query strings of the URLs in `text`."""
-    text = re.sub(r"(?<=://)[^/\s]*(?:/[^/\s]*)??(?<=[^/])@", _hide_login, text)
+    # A password may hold slashes. A colon before a number and a slash is a port.
+    text = re.sub(r"(?<=://)(?:[^/\s:]*:(?!\d+/)[^\s@]*@(?:[^/\s]*@)?|[^/\s]*@)", "***@", text)
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\")]+", r"\1?***", text)
-
-
-def _hide_login(match: re.Match[str]) -> str:
-    # A slash before the @ is a path, unless it comes after a colon: then it is in a password.
-    host = match[0].partition("/")[0]
-    return "***@" if "/" not in match[0] or re.search(r":\d*[^\d]", host) else match[0]
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +46,9 @@ class Location:
         if not text:
             raise InputError("the path is empty: name a file or a directory")
         if "://" in text:
-            return cls(text.rstrip("/"), dict(options or {}))
+            # Cached listings would hide what workers and other runs have written.
+            fresh = {"use_listings_cache": False} if text.startswith(OBJECT_STORES) else {}
+            return cls(text.rstrip("/"), fresh | dict(options or {}))
         return cls(os.path.realpath(Path(text).expanduser()))
 
     @property
@@ -82,13 +84,59 @@ class Location:
         return f"{other.url}/".startswith(f"{self.url.rstrip('/')}/")
 
     def exists(self) -> bool:
-        """Whether anything is there."""
-        return bool(self.fs.exists(self.path))
+        """Whether anything is there. Unlike fsspec's own test, this does not hide a refusal."""
+        try:
+            self.fs.info(self.path)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
+
+    def is_directory(self) -> bool:
+        """Whether this is a directory. On the web, only one with Zarr's metadata is known to be."""
+        if self.url.startswith("http"):
+            return any((self / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+        return bool(self.fs.isdir(self.path))
+
+    def open(self) -> Any:
+        """The file, for reading."""
+        return Path(self.url).open("rb") if self.is_local else self.fs.open(self.path, "rb")
 
     def remove(self) -> None:
         """Delete whatever is there."""
         if self.exists():
             self.fs.rm(self.path, recursive=True)
+
+    def children(self) -> list[Location]:
+        """What a directory holds. One that is not there holds nothing."""
+        try:
+            paths = self.fs.ls(self.path, detail=False)
+        except FileNotFoundError:
+            return []
+        return [self / path.rstrip("/").rpartition("/")[2] for path in paths]
+
+    def make_directory(self) -> None:
+        """Make a directory in one that exists. Object stores need none."""
+        if self.is_local:
+            Path(self.url).mkdir(exist_ok=True)
+
+    @contextmanager
+    def replacing(self, sync: bool = True) -> Iterator[IO[bytes]]:
+        """A file to write, which then appears whole or not at all."""
+        if not self.is_local:
+            buffer = io.BytesIO()
+            yield buffer
+            self.fs.pipe_file(self.path, buffer.getvalue())
+            return
+        partial = Path(f"{self.url}.{uuid.uuid4().hex[:8]}")
+        try:
+            with partial.open("wb") as file:
+                yield file
+                if sync:
+                    file.flush()
+                    os.fsync(file.fileno())
+            partial.replace(self.url)
+        finally:
+            partial.unlink(missing_ok=True)
 
     def store(self, read_only: bool = True) -> Store:
         """The Zarr store rooted here."""
@@ -97,6 +145,8 @@ class Location:
         return FsspecStore.from_url(self.url, dict(self.options), read_only=read_only)
 
     def _open(self) -> Any:
+        if self.url.startswith("s3"):
+            optional("s3fs", "s3", "reading or writing S3")
         try:
             return fsspec.core.url_to_fs(self.url, **self.options)
         except (ImportError, ValueError, TypeError) as error:

@@ -10,6 +10,7 @@ import zarr
 from numpy.typing import NDArray
 
 from daskdual.errors import InputError, InputTypeError
+from daskdual.packing import Packing
 
 Array: TypeAlias = NDArray[Any]
 Part: TypeAlias = Any  # a NumPy or a Dask array; the two share no static type
@@ -53,10 +54,13 @@ def as_array(x: Any) -> Part:
     if hasattr(x, "dims") and hasattr(x, "data"):  # xarray, which need not be installed
         x = x.data
     if isinstance(x, zarr.Array):
-        working_dtype(x.dtype)
+        dtype = working_dtype(x.dtype)
         # Dask would name the tasks after the path, and a live cluster would then serve old
         # blocks of a store that has been rewritten.
-        return da.from_array(x, chunks=stored_chunks(x), name=f"from-zarr-{uuid.uuid4().hex}")
+        stored = da.from_array(x, chunks=stored_chunks(x), name=f"from-zarr-{uuid.uuid4().hex}")
+        if packing := Packing.of_zarr(x):
+            return stored.map_blocks(packing.decode, dtype, meta=np.empty((0,) * x.ndim, dtype))
+        return stored
     if isinstance(x, da.Array):
         if isinstance(x._meta, np.ma.MaskedArray):
             x = da.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)

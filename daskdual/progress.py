@@ -1,8 +1,12 @@
 """How passes tell whoever is listening how far they are."""
 
+import importlib
+import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from html import escape
 from typing import TypeAlias
 
 from rich.console import Console
@@ -31,9 +35,35 @@ def listening(callback: Listener) -> Iterator[None]:
         listener.reset(token)
 
 
+def bars() -> AbstractContextManager[None]:
+    """Draw a bar for each pass inside the block, in a notebook or on standard error."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return listening(_notebook_bars()) if hasattr(shell, "kernel") else _terminal_bars()
+
+
+def _notebook_bars() -> Listener:
+    """Plain HTML, which needs no widget extension."""
+    display = importlib.import_module("IPython.display")
+    handle, start, last = display.DisplayHandle(), 0.0, 0.0
+    current: str | None = None
+
+    def tell(label: str, done: int, total: int) -> None:
+        nonlocal handle, current, start, last
+        now, show = time.monotonic(), handle.update
+        if label != current:
+            handle, current, start = display.DisplayHandle(), label, now
+            show = handle.display
+        elif done < total and now - last < 0.2:
+            return
+        last, current = now, label if done < total else None
+        bar = f'<progress value="{done}" max="{total}"></progress>'
+        show(display.HTML(f"{bar} {escape(label)}, {now - start:.1f} s"))
+
+    return tell
+
+
 @contextmanager
-def bars() -> Iterator[None]:
-    """Draw a bar on standard error for each pass inside the block."""
+def _terminal_bars() -> Iterator[None]:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
     console = Console(stderr=True)
     tasks: dict[str, TaskID] = {}

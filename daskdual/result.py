@@ -10,6 +10,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import dask
 
 from daskdual.dual import DualArray
+from daskdual.labels import Labels
+from daskdual.markup import table
+from daskdual.parts import Array
 
 Form: TypeAlias = Literal["concise", "compact"]
 
@@ -78,6 +81,8 @@ class DualSVD:
     norms: tuple[float, float]
     parameters: Mapping[str, Any]
     source: Mapping[str, Any] = field(default_factory=dict)
+    _labels: Labels | None = None
+    _grams: Array | None = None  # as a stored result keeps them; see `grams_of`
 
     @property
     def rank(self) -> int:
@@ -88,6 +93,17 @@ class DualSVD:
     def shape(self) -> tuple[int, int]:
         """The shape of the matrix that was decomposed."""
         return self.U.shape[0], self.V.shape[0]
+
+    @property
+    def variance_fraction(self) -> Array:
+        """Each mode's share of ‖A_s‖², which is its share of the variance if A_s is centred."""
+        shares: Array = (self.S.standard.astype(float) / self.norms[0]) ** 2
+        return shares
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of time of the derivative, for a matrix from `from_timeseries` that knows it."""
+        return self._labels.unit if self._labels else None
 
     def reconstruct(self) -> DualArray:
         """The product U diag(S) V*, lazy if a factor is."""
@@ -125,8 +141,52 @@ class DualSVD:
 
         save_svd(self, path, overwrite, storage_options)
 
+    def to_xarray(self) -> Any:
+        """The factors as an `xarray.Dataset`, lazy where they are.
+
+        Returns
+        -------
+        xarray.Dataset
+            With `U_standard`, `U_infinitesimal`, the same for S and V, and `variance_fraction`.
+            For a matrix from `from_timeseries`, U holds maps on the field's own dimensions and
+            coordinates, and V runs against its time. Points that were left out are NaN, and
+            weights are divided out again.
+        """
+        from daskdual.io.maps import to_dataset
+
+        return to_dataset(self)
+
     def __iter__(self) -> Iterator[DualArray]:
         return iter((self.U, self.S, self.V))
 
     def __repr__(self) -> str:
         return f"DualSVD(shape={self.shape}, rank={self.rank}, {self.form}, {self.errors})"
+
+    def _repr_html_(self) -> str:
+        return table("DualSVD: A ≈ U diag(S) V*", summary_rows(self))
+
+
+def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
+    """A description in labelled lines. Nothing is computed."""
+
+    def leading(values: Array, style: str = ".6g") -> str:
+        shown = [format(value, style) for value in values]
+        return "  ".join(shown if len(shown) <= 8 else [*shown[:6], "…", shown[-1]])
+
+    (m, n), errors, options = f.shape, f.errors, f.parameters
+    method, verdict = str(options.get("method")), ""
+    if "seed" in options:
+        method += ", p = {oversampling}, q = {power_iterations}, seed {seed}".format(**options)
+    if tol := options.get("tol"):
+        verdict = f", which {'meets' if errors.re1 <= tol else 'MISSES'} tol = {tol:g}"
+    return [
+        ("matrix", f"{m:,} × {n:,} {f.U.dtype}"),
+        *(f._labels.rows() if f._labels else []),
+        ("rank", f"{f.rank}, {f.form} form"),
+        ("method", method),
+        ("singular values", leading(f.S.standard)),
+        *([("their ε parts", leading(f.S.infinitesimal))] if f.form == "compact" else []),
+        ("share of variance", leading(f.variance_fraction, ".2%")),
+        ("RE1", errors.describe(errors.re1) + verdict),
+        ("RE2", errors.describe(errors.re2)),
+    ]

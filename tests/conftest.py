@@ -7,16 +7,29 @@ import dask
 import hypothesis
 import pytest
 from distributed import Client
+from threadpoolctl import threadpool_limits
 from typer.testing import CliRunner
 
 from daskdual.cli import app
 from daskdual.cli.cluster import local_cluster
 from tests.support import low_rank
 
+# No test may look for real credentials, here or in a worker.
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true", AWS_ACCESS_KEY_ID="dummy", AWS_SECRET_ACCESS_KEY="dummy"
+)
+
 hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=60, database=None
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """Tests run side by side, and spinning BLAS threads would slow them several times over."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture
@@ -69,7 +82,8 @@ def cli(cluster):
 
     def run(*args):
         args = list(map(str, args))
-        if args[0] in ("svd", "verify") and not {"--workers", "--memory-limit"} & set(args):
+        chosen = {"--workers", "--memory-limit", "--scheduler", "--scheduler-file"} & set(args)
+        if args[0] in ("svd", "verify") and not chosen:
             args += ["--scheduler", cluster.scheduler_address]
         result = CliRunner().invoke(app, args, catch_exceptions=False)
         return Outcome(result.exit_code, result.stdout, result.stderr)

@@ -1,13 +1,18 @@
 """Matrices to test with, and what dense NumPy says of them. Nothing here calls an algorithm."""
 
 import collections
+from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
+import dask
 import dask.array as da
 import numpy as np
-from zarr.storage import WrapperStore
+import zarr
+from zarr.storage import LocalStore, WrapperStore
 
 import daskdual as dd
+from daskdual.blocked.runner import Runner
 
 DTYPES = ["float64", "complex128", "float32", "complex64"]
 RANDOMIZED = {
@@ -128,3 +133,31 @@ def snapshot(directory):
         str(path.relative_to(directory)): path.read_bytes() if path.is_file() else None
         for path in directory.rglob("*")
     }
+
+
+def counted(A, path, chunks):
+    A.to_zarr(path, chunks=chunks)
+    group = zarr.open_group(CountingStore(LocalStore(path, read_only=True)), mode="r")
+    CountingStore.reads.clear()
+    return dd.DualArray(group["standard"], group["infinitesimal"])
+
+
+@contextmanager
+def interrupted(words):
+    """Fail the first pass whose name has these words, as a cluster that went away would."""
+    run = Runner.run
+
+    def failing(self, label, *args):
+        if words in label:
+            raise dd.RunError("interrupted")
+        return run(self, label, *args)
+
+    with mock.patch.object(Runner, "run", failing):
+        yield
+
+
+def nothing_computed():
+    def refuse(*args, **kwargs):
+        raise AssertionError("something lazy was computed")
+
+    return dask.config.set(scheduler=refuse)

@@ -52,7 +52,7 @@ def test_the_demo_draws_bars_on_a_terminal_and_listens_on_loopback_only():
                 screen += os.read(terminal, 4096)
             except OSError:
                 break
-        assert b"singular values  4743" in process.stdout.read()
+        assert b" 4743." in process.stdout.read()
     os.close(terminal)
     assert process.returncode == 0
     assert listening == {"127.0.0.1"}

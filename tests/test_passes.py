@@ -6,9 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-import zarr
 from distributed import Client, get_task_stream
-from zarr.storage import LocalStore
 
 import daskdual as dd
 from daskdual.progress import listening
@@ -18,16 +16,11 @@ from tests.support import (
     assert_close,
     assert_same_factors,
     chunked,
+    counted,
     full,
+    nothing_computed,
     parts,
 )
-
-
-def counted(A, path, chunks):
-    A.to_zarr(path, chunks=chunks)
-    group = zarr.open_group(CountingStore(LocalStore(path, read_only=True)), mode="r")
-    CountingStore.reads.clear()
-    return dd.DualArray(group["standard"], group["infinitesimal"])
 
 
 @pytest.mark.parametrize("shape", [(200, 30), (30, 200)])
@@ -73,7 +66,7 @@ def test_a_nan_stops_the_first_pass_that_reads_it(tmp_path):
 
 @pytest.mark.parametrize("run", ALL.values(), ids=ALL)
 def test_a_matrix_in_memory_never_meets_a_scheduler(run):
-    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("a scheduler was called")):
+    with nothing_computed():
         assert isinstance(run(full(30, 10), 3).U.standard, np.ndarray)
 
 

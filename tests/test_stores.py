@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 import daskdual as dd
-from daskdual.io import publish
+from daskdual.io import swap
 from tests.support import DTYPES, assert_close, assert_same_factors, chunked, full, parts, snapshot
 
 
@@ -41,7 +41,9 @@ def test_a_result_comes_back_whole_and_xarray_opens_it(shape, dtype, tmp_path, r
     for name in ("form", "errors", "norms", "parameters", "source"):
         assert getattr(g, name) == getattr(f, name)
     with xr.open_zarr(tmp_path / "out.zarr") as dataset:
-        assert set(dataset) == {f"{x}_{p}" for x in "USV" for p in ("standard", "infinitesimal")}
+        assert set(dataset) - {"gram"} == {
+            f"{x}_{p}" for x in "USV" for p in ("standard", "infinitesimal")
+        }
         assert_close(dataset["V_infinitesimal"], f.V.infinitesimal, 0)
         assert dataset.attrs["daskdual"]["format_version"] == 1
     assert not recwarn.list
@@ -51,7 +53,7 @@ def test_a_result_comes_back_whole_and_xarray_opens_it(shape, dtype, tmp_path, r
 @pytest.mark.parametrize("exchange", [True, False])
 def test_a_result_is_replaced_only_when_asked(f, exchange, tmp_path, monkeypatch):
     if not exchange:
-        monkeypatch.setattr(publish, "_exchange", lambda *_: False)
+        monkeypatch.setattr(swap, "_exchange", lambda *_: False)
     path = tmp_path / "out.zarr"
     f.to_zarr(path)
     other = dd.ccdsvd(full(9, 9), 2)

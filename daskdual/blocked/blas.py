@@ -59,8 +59,12 @@ class OneBlasThread(WorkerPlugin):
 @contextmanager
 def blas_threads_on(client: Client) -> Iterator[None]:
     """Give each worker thread of a cluster one BLAS thread inside the block."""
-    client.register_plugin(OneBlasThread())
-    yield
-    # After a failure the cluster may not answer, and the limit does no harm where it stays.
-    with suppress(ValueError):  # another run has lifted it
-        client.unregister_worker_plugin(OneBlasThread.name)
+    with suppress(OSError):  # a worker has died meanwhile
+        client.register_plugin(OneBlasThread())
+    try:
+        yield
+    finally:
+        # Another run may have lifted the limit, or the cluster may be gone.
+        with suppress(Exception):
+            if client.status == "running":
+                client.unregister_worker_plugin(OneBlasThread.name)

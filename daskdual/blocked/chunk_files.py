@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import mmap
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,8 +19,8 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore
 
 from daskdual.blocked.source import Box, extent, overlaps
-from daskdual.errors import InputError, PathNotFoundError
 from daskdual.parts import Array
+from daskdual.storage import invisible, reading
 
 DECODERS = {"zstd", "gzip", "blosc", "crc32c"}  # whose streams describe themselves
 ABSENT = 2**64 - 1  # a shard's mark for a chunk that was not written
@@ -60,20 +59,16 @@ class ChunkFiles:
         per_shard = self.per_shard or (1,) * len(index)
         outer, inner = zip(*map(divmod, index, per_shard), strict=True)
         path = self.root / self.separator.join((*self.prefix, *map(str, outer)))
-        try:
-            data = self._from_shard(path, inner, shards) if self.per_shard else self._map(path)
-            if data is None:
-                return np.full(self.chunks, self.fill, self.dtype)
-            for codec in self.codecs:
-                data = codec.decode(data)
-            chunk = np.frombuffer(data, self.dtype).reshape(self.chunks, order=self.order)
-        except (ValueError, RuntimeError, EOFError, IndexError, zlib.error) as error:
-            raise corrupt(path, error) from None
-        except OSError as error:
-            if error.errno is None:  # gzip's way to say so
-                raise corrupt(path, error) from None
-            raise
+        chunk: Array = reading(path, self._decode, path, inner, shards)
         return chunk if chunk.flags.aligned else chunk.copy(order="K")
+
+    def _decode(self, path: Path, inner: Sequence[int], shards: dict[Path, Any]) -> Array:
+        data = self._from_shard(path, inner, shards) if self.per_shard else self._map(path)
+        if data is None:
+            return np.full(self.chunks, self.fill, self.dtype)
+        for codec in self.codecs:
+            data = codec.decode(data)
+        return np.frombuffer(data, self.dtype).reshape(self.chunks, order=self.order)
 
     def _from_shard(self, path: Path, inner: Sequence[int], shards: dict[Path, Any]) -> Any:
         assert self.per_shard
@@ -101,15 +96,7 @@ class ChunkFiles:
 def require_visible(metadata: Path) -> None:
     """Refuse to take the chunks of an array that is not there for fill values."""
     if not metadata.exists():
-        raise PathNotFoundError(
-            f"{metadata.parent} is gone, or a worker cannot see it: "
-            "keep the data on storage that every worker mounts at the same path"
-        )
-
-
-def corrupt(where: object, error: Exception) -> InputError:
-    """The error for stored bytes that do not decode."""
-    return InputError(f"{where} is corrupt or truncated ({error}): write or copy the data again")
+        raise invisible(metadata.parent)
 
 
 def metadata_file(array: zarr.Array[Any]) -> Path | None:

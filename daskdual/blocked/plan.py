@@ -8,6 +8,7 @@ from dask.utils import format_bytes
 
 from daskdual.blocked.resources import Resources
 from daskdual.blocked.source import Edges, longest
+from daskdual.markup import table
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class Plan:
             "copy": self.copy,
         }
 
-    def rows(self) -> list[tuple[str, str]]:
+    def _rows(self) -> list[tuple[str, str]]:
         """The plan as labelled lines."""
         (m, n), have, layout = self.shape, self.resources, self.layout
         where = {"memory": "in memory", "scratch": "in scratch space", "spill": "spilled by Dask"}
@@ -136,4 +137,7 @@ class Plan:
         ]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{label:<20} {text}" for label, text in self.rows())
+        return "\n".join(f"{label:<20} {text}" for label, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        return table("Plan", self._rows())

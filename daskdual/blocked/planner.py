@@ -42,14 +42,16 @@ def make_plan(
     scratch: int | None = None,
     for_copy: int = 0,
     durable: bool = False,
+    earlier: Layout | None = None,
 ) -> Plan:
     """Plan a job on a matrix whose long side is its rows, or refuse it.
 
     `scratch` is the free space of the scratch directory, if there is one, and `for_copy` that
     of the directory where a decoded copy would go. `durable` sends all that is kept to scratch.
+    An `earlier` layout is kept if the workers can hold it.
     """
     (m, n), size = parts[0].shape, parts[0].dtype.itemsize
-    layout, working = _fit(parts, job, resources)
+    layout, working = _fit(parts, job, resources, earlier)
     room = (COMFORT * resources.memory - working) * resources.workers
 
     # Workers never hold quite even shares.
@@ -87,22 +89,31 @@ def make_plan(
 
     memory = working + uneven * held / resources.workers
     if tall == "spill":
-        memory = min(working + kept, COMFORT * resources.memory + working - IDLE)
+        memory = min(working + kept, DANGER * resources.memory)
     passes = _passes(parts, job, layout, copied=copy is not None)
     shape = (n, m) if wide else (m, n)
     return Plan(shape, parts[0].dtype, resources, layout, passes, int(memory), disk, tall, copy)
 
 
-def _fit(parts: Sequence[Source], job: Job, resources: Resources) -> tuple[Layout, int]:
+def _fit(
+    parts: Sequence[Source], job: Job, resources: Resources, earlier: Layout | None
+) -> tuple[Layout, int]:
     """The best layout that the workers can hold, and the memory that it takes in each."""
     n, size = parts[0].shape[1], parts[0].dtype.itemsize
+
+    def memory(layout: Layout) -> int:
+        busy = min(resources.threads, (len(layout.panels) - 1) * layout.lanes)
+        return IDLE + busy * _task_memory(parts, job, layout)
+
     tried = []
     for layout in _layouts(parts, job, resources):
-        busy = min(resources.threads, (len(layout.panels) - 1) * layout.lanes)
-        tried.append((layout, IDLE + busy * _task_memory(parts, job, layout)))
-        if tried[-1][1] <= COMFORT * resources.memory:
+        tried.append(layout)
+        if memory(layout) <= COMFORT * resources.memory:
             break
-    layout, needed = min(tried, key=lambda pair: pair[1])
+    layout = min(tried, key=memory)
+    if earlier and memory(earlier) <= DANGER * resources.memory:
+        layout = earlier
+    needed = memory(layout)
     sketch = n * job.columns * size
     if needed > DANGER * resources.memory:
         if not job.sketched:
@@ -110,7 +121,7 @@ def _fit(parts: Sequence[Source], job: Job, resources: Resources) -> tuple[Layou
         elif max(part.footprint(_tile_size(part, (1, 1))) for part in parts) > (needed - IDLE) / 2:
             remedy = "store the matrix in smaller chunks"
         else:
-            remedy = "lower the rank or the oversampling"
+            remedy = "lower the rank (or max_rank) or the oversampling"
         raise TooLargeError(
             f"this job needs {format_bytes(int(needed / DANGER))} of memory per worker, but the "
             f"workers have {format_bytes(resources.memory)}: give them more memory"

@@ -13,6 +13,8 @@ from dask.system import CPU_COUNT
 from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
+from daskdual.blocked.preflight import require_workers
+
 
 @dataclass(frozen=True)
 class Resources:
@@ -45,7 +47,8 @@ def local_resources() -> Resources:
 
 def cluster_resources(client: Client) -> Resources:
     """A cluster, taken to consist of workers like its tightest one."""
-    workers = client.scheduler_info(n_workers=-1)["workers"]
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
+        require_workers(client)
     limits = [
         (info["memory_limit"] or MEMORY_LIMIT // len(workers), info["nthreads"])
         for info in workers.values()

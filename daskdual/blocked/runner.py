@@ -1,9 +1,8 @@
-"""Run passes on whichever scheduler is active."""
+"""Run passes in this process: directly, or on one of Dask's local schedulers."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -11,23 +10,17 @@ import dask
 import dask.core
 import dask.threaded
 from dask.callbacks import Callback
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
-from distributed import Client, wait
 
-from daskdual.blocked.blas import blas_threads, blas_threads_on
+from daskdual.blocked.blas import blas_threads
 from daskdual.blocked.graph import Graph, Node, value
 from daskdual.blocked.resources import (
     Resources,
-    active_client,
     active_scheduler,
-    cluster_resources,
-    local_resources,
 )
 from daskdual.progress import listener
 
 Report = Callable[[int, int], None]
-POLL = 0.25  # seconds between looks at a cluster's progress
 
 
 class Runner:
@@ -84,68 +77,3 @@ class LocalRunner(Runner):
                 get = partial(get, pool=stack.enter_context(ThreadPoolExecutor(threads)))
             results: Sequence[Any] = get(graph.tasks, graph.keys)
         return results
-
-
-class ClusterRunner(Runner):
-    """Runs a pass on a distributed cluster, where what it keeps stays on the workers."""
-
-    lazy = True
-
-    def __init__(self, client: Client) -> None:
-        super().__init__(cluster_resources(client))
-        self.client = client
-
-    def _compute(self, graph: Graph, report: Report | None, width: int) -> Sequence[Any]:
-        # The n × ℓ test matrix is in the graph on purpose.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            gather, *kept = self.client.get(self._placed(graph), graph.keys, sync=False)
-        try:
-            for future in (gather, *kept):
-                while not future.done():
-                    self._wait(future, graph, report)
-                if future.status != "finished":
-                    future.result()
-            return [gather.result(), *kept]
-        except BaseException:
-            # The traceback would keep the futures, and with them the work, alive.
-            for future in (gather, *kept):
-                future.release()
-            raise
-
-    def _placed(self, graph: Graph) -> Any:
-        """The tasks, with a preference for a worker on each that has a slot."""
-        workers = sorted(self.client.nthreads()) if graph.slots else []
-        if len(workers) < 2:
-            return graph.tasks
-        wishes = {key: [workers[slot % len(workers)]] for key, slot in graph.slots.items()}
-        notes = {"workers": defaultdict(list, wishes).__getitem__, "allow_other_workers": True}
-        layer = MaterializedLayer(graph.tasks, annotations=notes)
-        return HighLevelGraph({graph.name: layer}, {graph.name: set()})
-
-    def _wait(self, future: Any, graph: Graph, report: Report | None) -> None:
-        try:
-            wait([future], timeout=POLL)
-        except TimeoutError:
-            if report:
-                report(*self.client.run_on_scheduler(_count_tasks, graph.token))
-
-
-def _count_tasks(token: str, dask_scheduler: Any = None) -> tuple[int, int]:
-    """How many of a graph's tasks are done, and how many it has."""
-    groups = [group for name, group in dask_scheduler.task_groups.items() if token in name]
-    total = sum(sum(group.states.values()) for group in groups)
-    unfinished = ("waiting", "queued", "no-worker", "processing")
-    return total - sum(group.states[s] for group in groups for s in unfinished), max(total, 1)
-
-
-@contextmanager
-def open_runner(lazy: bool) -> Iterator[Runner]:
-    """The runner for a lazy matrix, or for one in memory. No cluster is ever started."""
-    client = active_client() if lazy else None
-    with blas_threads(CPU_COUNT):
-        if client is None:
-            yield LocalRunner(local_resources()) if lazy else Runner(Resources(1, 1, 0, False))
-        else:
-            client.submit(int, pure=False).result()  # an adaptive cluster grows only for a task
-            with blas_threads_on(client):
-                yield ClusterRunner(client)

@@ -10,7 +10,7 @@ from daskdual.blocked.panels import Panels
 from daskdual.blocked.plan import Job, Plan
 from daskdual.blocked.planner import make_plan, plan_in_memory
 from daskdual.blocked.resources import Resources
-from daskdual.blocked.runner import open_runner
+from daskdual.blocked.schedulers import open_runner
 from daskdual.blocked.source import Source
 from daskdual.blocked.stored import sources_of
 from daskdual.blocked.tiles import Tiles
@@ -34,8 +34,10 @@ def plan_job(
         for_copy = workspace.free()
     else:
         for_copy = temporary_space() if resources.one_host and parts[0].costly else 0
-    scratch, durable = (workspace.free(), workspace.durable) if workspace else (None, False)
-    return parts, make_plan(parts, wide, job, resources, scratch, for_copy, durable)
+    if workspace is None:
+        return parts, make_plan(parts, wide, job, resources, for_copy=for_copy)
+    kept = workspace.durable, workspace.layout(job)
+    return parts, make_plan(parts, wide, job, resources, workspace.free(), for_copy, *kept)
 
 
 @contextmanager
@@ -46,6 +48,7 @@ def open_panels(A: DualArray, job: Job, workspace: Workspace | None = None) -> I
         log.debug("plan:\n%s", plan)
         if workspace and "scratch" in (plan.tall, plan.copy):
             workspace.create()
+            workspace.adopt(job, plan.layout)
         if runner.resources.cluster and min(A.shape) * job.columns**2 < 10**9:
             # Threads gain nothing on so small a sketch, and go on spinning into the next pass.
             cleanup.enter_context(blas_threads(1))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import uuid
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +32,7 @@ class Source:
     footprint: Callable[[int], int]  # the memory that reading a tile of so many bytes takes
     divisible: tuple[int, ...] = ()  # axes along which part of a chunk costs only its share
     costly: bool = False  # stored, but slower to read than a plain local copy would be
+    identity: Callable[[], object] = uuid.uuid4  # equal in another process only for equal values
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -120,6 +122,36 @@ def overlaps(edges: Sequence[Sequence[int]], box: Box) -> Iterator[Overlap]:
                 )
         axes.append(pieces)
     return (Overlap(*zip(*pieces, strict=True)) for pieces in itertools.product(*axes))
+
+
+def concatenated(sources: Sequence[Source], axis: int) -> Source:
+    """Arrays of one dtype, end to end. Across the axis, it has the coarsest of their chunks."""
+    starts = edges_of(tuple(source.shape[axis] for source in sources))
+    edges = [max((s.edges[j] for s in sources), key=longest) for j in range(len(sources[0].shape))]
+    edges[axis] = (
+        0,
+        *(a + e for a, s in zip(starts, sources, strict=False) for e in s.edges[axis][1:]),
+    )
+
+    def tile(box: Box) -> Node:
+        pieces = [
+            sources[j].tile((*box[:axis], span, *box[axis + 1 :]))
+            for (j,), (span,), _ in overlaps([starts], box[axis : axis + 1])
+        ]
+        return pieces[0] if len(pieces) == 1 else inline(np.concatenate, pieces, axis)
+
+    def footprint(size: int) -> int:
+        return max(2 * size, *(source.footprint(size) for source in sources))
+
+    return Source(
+        sources[0].dtype,
+        tuple(edges),
+        tile,
+        footprint,
+        (),
+        sources[0].costly,
+        lambda: [s.identity() for s in sources],
+    )
 
 
 def memory_source(array: Array) -> Source:

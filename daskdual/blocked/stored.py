@@ -2,18 +2,23 @@
 
 import itertools
 import math
+import uuid
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
+import fsspec
 import numpy as np
 import zarr
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from zarr.storage import MemoryStore
+from zarr.storage import FsspecStore, MemoryStore, ZipStore
 
-from daskdual.blocked.chunk_files import chunk_files, corrupt, metadata_file, require_visible
+from daskdual.blocked.chunk_files import chunk_files, metadata_file, require_visible
 from daskdual.blocked.graph import Graph, Node, inline
+from daskdual.blocked.planner import tile_bytes
 from daskdual.blocked.source import (
     Box,
     Edges,
@@ -24,15 +29,39 @@ from daskdual.blocked.source import (
     regular_edges,
     spans,
 )
-from daskdual.location import redact
+from daskdual.fingerprint import fingerprint
 from daskdual.parts import Array, Part, edges_of, stored_chunks
+from daskdual.storage import reading
 
 
 def sources_of(*arrays: Part) -> list[Source]:
     """A source for each NumPy or Dask array."""
     direct = [_origin(x) if isinstance(x, da.Array) else memory_source(x) for x in arrays]
     rest = iter(graph_sources([x for x, s in zip(arrays, direct, strict=True) if s is None]))
-    return [source or next(rest) for source in direct]
+    return [
+        source or replace(next(rest), identity=partial(_graph_identity, x))
+        for x, source in zip(arrays, direct, strict=True)
+    ]
+
+
+def _graph_identity(array: da.Array) -> object:
+    """Dask's name stands for the values, except that it ignores what is inside a Zarr store."""
+    layers = array.dask.layers
+    originals = (layers[name].get(name) for name in sorted(layers) if name.startswith("original-"))
+    return array.name, [_zarr_identity(x) for x in originals if isinstance(x, zarr.Array)]
+
+
+def _zarr_identity(array: "zarr.Array[Any]") -> object:
+    store: Any = array.store
+    if metadata := metadata_file(array):
+        return str(metadata), fingerprint(fsspec.filesystem("file"), str(metadata.parent))
+    if isinstance(store, ZipStore):
+        return str(array.store_path), fingerprint(fsspec.filesystem("file"), str(store.path))
+    if isinstance(store, FsspecStore):
+        return str(array.store_path), fingerprint(
+            store.fs, f"{store.path}/{array.path}".rstrip("/")
+        )
+    return uuid.uuid4()
 
 
 class SourceLayer(MaterializedLayer):
@@ -60,6 +89,17 @@ def as_dask(
     chunks = tuple(tuple(np.diff(cuts).tolist()) for cuts in edges)
     whole = HighLevelGraph({graph.name: layer}, {graph.name: set()})
     return da.Array(whole, graph.name, chunks, meta=np.empty((0,) * len(edges), dtype))
+
+
+def source_array(source: Source, name: str) -> da.Array:
+    """A source as a Dask array, with small chunks merged, first along the short axes."""
+    sizes = [source.grain(axis) for axis in range(len(source.shape))]
+    edges = list(source.edges)
+    for axis in np.argsort(source.shape, kind="stable").tolist():
+        room = tile_bytes() // (math.prod(sizes) * source.dtype.itemsize)
+        edges[axis] = source.cut(axis, sizes[axis] * max(room, 1))
+        sizes[axis] = longest(edges[axis])
+    return as_dask(source.tile, edges, source.dtype, name, source)
 
 
 def _origin(array: da.Array) -> Source | None:
@@ -94,6 +134,7 @@ def zarr_source(array: "zarr.Array[Any]") -> Source:
             tile=lambda box: inline(_read, array, box),
             footprint=lambda size: size + 2 * max(size, chunk),  # stored bytes, and decoded
             costly=not isinstance(array.store, MemoryStore),
+            identity=partial(_zarr_identity, array),
         )
 
     def footprint(size: int) -> int:
@@ -110,14 +151,14 @@ def zarr_source(array: "zarr.Array[Any]") -> Source:
         footprint=footprint,
         divisible=() if files.codecs else (0 if files.order == "C" else array.ndim - 1,),
         costly=any(codec.codec_id != "crc32c" for codec in files.codecs),
+        identity=partial(_zarr_identity, array),
     )
 
 
 def _read(array: "zarr.Array[Any]", box: Box) -> Array:
     if metadata := metadata_file(array):
         require_visible(metadata)
-    try:
-        return np.asarray(array[box])
-    except (ValueError, RuntimeError, EOFError) as error:
-        where = ", ".join(f"{span.start}:{span.stop}" for span in box)
-        raise corrupt(f"a chunk in [{where}] of {redact(str(array.store_path))}", error) from None
+    where = ", ".join(f"{span.start}:{span.stop}" for span in box)
+    return np.asarray(
+        reading(f"a chunk in [{where}] of {array.store_path}", array.__getitem__, box)
+    )

@@ -12,10 +12,12 @@ import dask
 import psutil
 
 from daskdual.blocked.graph import Node, inline, reduce, task
+from daskdual.blocked.plan import Job, Layout
 from daskdual.blocked.runner import Runner
 from daskdual.blocked.scratch import fetch, park
 from daskdual.errors import PathNotFoundError
 from daskdual.location import Location
+from daskdual.storage import writing
 
 
 class Workspace:
@@ -23,12 +25,12 @@ class Workspace:
 
     durable = False
 
-    def __init__(self, scratch: Location) -> None:
-        if scratch.is_local and not Path(scratch.url).is_dir():
+    def __init__(self, scratch: Location, name: str | None = None) -> None:
+        if scratch.is_local and not scratch.is_directory():
             raise PathNotFoundError(f"the scratch directory {scratch} does not exist: create it")
         self.scratch = scratch
-        self.directory = scratch / f"daskdual-{uuid.uuid4().hex[:12]}"
-        self._folders: list[Location] = []
+        self.directory = scratch / (name or f"daskdual-{uuid.uuid4().hex[:12]}")
+        self._kept: list[tuple[str, int]] = []  # folders, and how many arrays each holds
 
     def free(self) -> int:
         """The bytes that can still be written."""
@@ -36,9 +38,19 @@ class Workspace:
 
     def create(self) -> None:
         """Make the directory. A lazy result may read it for as long as this process lives."""
-        if self.scratch.is_local:
-            Path(self.directory.url).mkdir(exist_ok=True)
+        writing(self.directory, self.directory.make_directory)
         atexit.register(self.directory.remove)
+
+    def close(self, failure: BaseException | None) -> None:
+        """Remove it: nothing will read it again."""
+        self.directory.remove()
+
+    def layout(self, job: Job) -> Layout | None:
+        """The layout that a job should keep to, if any."""
+        return None
+
+    def adopt(self, job: Job, layout: Layout) -> None:
+        """Learn which layout a job has."""
 
     def run(
         self, runner: Runner, label: str, gather: Node, keep: Sequence[Node], width: int, more: bool
@@ -47,21 +59,28 @@ class Workspace:
 
         It replaces what earlier passes kept, unless it is `more` of the same.
         """
-        folder = self.directory / uuid.uuid4().hex[:12]
-        if keep and folder.is_local:
-            Path(folder.url).mkdir()
-        parked = [task(park, folder / f"{j}.npy", node) for j, node in enumerate(keep)]
+        folder = uuid.uuid4().hex[:12]
+        writing(self.directory, (self.directory / folder).make_directory)
+        parked = [task(park, self.file(folder, j), node) for j, node in enumerate(keep)]
         done = reduce(len, parked, 64) if parked else None
         gathered = runner.run(label, task(_after, gather, done), (), width)
-        self._finish(gathered, folder, keep, more)
+        self._point_at(folder, keep)
+        earlier, self._kept = self._kept, [*self._kept * more, (folder, len(keep))]
+        writing(self.directory, self._commit, gathered, folder)
+        for old, _ in () if more else earlier:
+            writing(self.directory, (self.directory / old).remove)
         return gathered
 
-    def _finish(self, gathered: Any, folder: Location, keep: Sequence[Node], more: bool) -> None:
+    def file(self, folder: str, index: int) -> Location:
+        """Where a kept array lies."""
+        return self.directory / f"{folder}/{index}.npy"
+
+    def _point_at(self, folder: str, keep: Sequence[Node]) -> None:
         for j, node in enumerate(keep):
-            node.become(inline(fetch, folder / f"{j}.npy"))
-        while self._folders and not more:
-            self._folders.pop().remove()
-        self._folders.append(folder)
+            node.become(inline(fetch, self.file(folder, j)))
+
+    def _commit(self, gathered: Any, folder: str) -> None:
+        """Called when a pass is done, before what it replaces is removed."""
 
 
 def _after(gathered: Any, done: object) -> Any:

@@ -4,7 +4,8 @@
 """
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dask.array as da
@@ -12,23 +13,22 @@ import zarr
 
 from daskdual.blocked.chunk_files import metadata_file, require_visible
 from daskdual.blocked.graph import reduce, task
-from daskdual.blocked.runner import open_runner
-from daskdual.blocked.source import Box, regular_edges, spans
+from daskdual.blocked.schedulers import open_runner
+from daskdual.blocked.source import Box, Source, regular_edges, spans
 from daskdual.blocked.stored import sources_of
 from daskdual.parts import Array, Part
+from daskdual.storage import writing
 
 
-def write(pairs: Sequence[tuple["zarr.Array[Any]", Part]]) -> None:
+def write(pairs: Sequence[tuple["zarr.Array[Any]", Part]], where: object) -> None:
     """Fill Zarr arrays: lazy data from the scheduler's workers, and the rest from here."""
     for lazy in (False, True):
         chosen = [pair for pair in pairs if isinstance(pair[1], da.Array) == lazy]
         sources = sources_of(*(data for _, data in chosen))
         tasks = [
-            (box[0].start, task(_store, target, box, source.tile(box)))
+            (box[0].start, task(_store, where, target, box, source.tile(box)))
             for (target, _), source in zip(chosen, sources, strict=True)
-            for box in itertools.product(
-                *map(spans, map(regular_edges, target.shape, target.chunks))
-            )
+            for box in _boxes(target, source)
         ]
         if tasks:
             # Row by row, so that what the arrays share is soon released.
@@ -37,7 +37,16 @@ def write(pairs: Sequence[tuple["zarr.Array[Any]", Part]]) -> None:
                 runner.run("writing", reduce(len, nodes, 64), (), len(nodes))
 
 
-def _store(target: "zarr.Array[Any]", box: Box, tile: Array) -> None:
+def _boxes(target: "zarr.Array[Any]", source: Source) -> Iterator[Box]:
+    """Runs of whole chunks, across as many as one read of the source spans."""
+    steps = [
+        size * math.ceil(source.grain(j) / size) if j else size
+        for j, size in enumerate(target.chunks)
+    ]
+    return itertools.product(*map(spans, map(regular_edges, target.shape, steps)))
+
+
+def _store(where: object, target: "zarr.Array[Any]", box: Box, tile: Array) -> None:
     if metadata := metadata_file(target):
         require_visible(metadata)  # or a worker would write to a disk that nobody else sees
-    target.with_config({"write_empty_chunks": True})[box] = tile
+    writing(where, target.with_config({"write_empty_chunks": True}).__setitem__, box, tile)

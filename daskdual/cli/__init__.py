@@ -5,11 +5,13 @@ from typing import Annotated
 
 import typer
 
+from daskdual.cli.answers import report, waves
 from daskdual.cli.demo import demo
 from daskdual.cli.exits import guarded
 from daskdual.cli.info import info
 from daskdual.cli.options import grouped
-from daskdual.cli.svd import plan, svd
+from daskdual.cli.plan import plan
+from daskdual.cli.svd import svd
 from daskdual.cli.verify import verify
 
 app = typer.Typer(
@@ -18,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (svd, plan, info, verify, demo):
+for command in (svd, plan, info, verify, waves, report, demo):
     app.command()(guarded(grouped(command)))
 
 

@@ -1,20 +1,25 @@
 """Find the cluster that a command is pointed at, or start one on this machine."""
 
+import json
 import logging
+import math
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 from distributed.system import MEMORY_LIMIT
 
+from daskdual.blocked.preflight import patience, require_workers
 from daskdual.blocked.resources import Resources
 from daskdual.cli.options import option
-from daskdual.errors import InputError
+from daskdual.errors import InputError, RunError
 
 LOOPBACK = "127.0.0.1"
 log = logging.getLogger("daskdual")
@@ -40,17 +45,35 @@ class Cluster:
         str | None, option("--scheduler-file", "Run on the cluster that this file names.", "PATH")
     ] = None
 
+    timeout: Annotated[
+        float | None,
+        option("--timeout", "To wait for a scheduler, or a worker. [default: 60]", "SECONDS"),
+    ] = None
+
     def __post_init__(self) -> None:
-        local = self.workers is not None or self.memory_limit is not None
-        if local + (self.scheduler is not None) + (self.scheduler_file is not None) > 1:
+        if self._sized + (self.scheduler is not None) + (self.scheduler_file is not None) > 1:
             raise InputError(
                 "choose one cluster: --scheduler, --scheduler-file, or a local one "
                 "with --workers and --memory-limit"
             )
+        if self.timeout is not None and not 0 < self.timeout < math.inf:
+            raise InputError(
+                f"--timeout must be a positive number of seconds, but is {self.timeout}"
+            )
+
+    @property
+    def _sized(self) -> bool:
+        return self.workers is not None or self.memory_limit is not None
+
+    def _remote(self) -> tuple[str | None, str | None]:
+        """The scheduler's address or file: from the options, or else from Dask's own settings."""
+        if self._sized or self.scheduler or self.scheduler_file:
+            return self.scheduler, self.scheduler_file
+        return dask.config.get("scheduler-address", None), dask.config.get("scheduler-file", None)
 
     def local(self) -> Resources | None:
         """The cluster that would be started, or None if there is one to connect to."""
-        if self.scheduler is not None or self.scheduler_file is not None:
+        if any(self._remote()):
             return None
         workers = CPU_COUNT if self.workers is None else self.workers
         if workers < 1:
@@ -68,17 +91,54 @@ class Cluster:
         return Resources(workers, 1, min(memory, MEMORY_LIMIT), cluster=True)
 
     @contextmanager
-    def connect(self) -> Iterator[Client]:
-        """Make the cluster the active scheduler."""
+    def connect(self, needed: bool = True) -> Iterator[Client | None]:
+        """Make the cluster the active scheduler, if one is needed."""
+        local = self.local()
+        if not needed:
+            log.info("the input is in memory, and needs no cluster")
+            yield None
+            return
         with ExitStack() as stack:
-            if local := self.local():
+            if self.timeout:
+                stack.enter_context(dask.config.set({"daskdual.timeout": self.timeout}))
+            if local:
                 log.info(
                     "starting %d local workers of %s", local.workers, format_bytes(local.memory)
                 )
                 client = Client(stack.enter_context(local_cluster(local.workers, local.memory)))
             else:
-                client = Client(self.scheduler, scheduler_file=self.scheduler_file)
-            yield stack.enter_context(client)
+                client = _reach(*self._remote())
+            stack.enter_context(client)
+            require_workers(client)
+            yield client
+
+
+def _reach(address: str | None, file: str | None) -> Client:
+    """Connect before the deadline. Dask's own wait for a scheduler file has none."""
+    deadline = time.monotonic() + patience()
+    while True:
+        try:
+            # Read anew each time: the file may be a dead scheduler's, and about to be replaced.
+            target = address or json.loads(Path(str(file)).read_text())["address"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            cause = "is not there" if isinstance(error, FileNotFoundError) else "names no scheduler"
+            failure = f"the scheduler file {file} {cause}"
+        else:
+            try:
+                return Client(target, timeout=min(10, max(1, deadline - time.monotonic())))
+            except (ValueError, TypeError, RuntimeError) as error:
+                raise InputError(
+                    f"cannot use the scheduler address {target} ({error}): it takes the form "
+                    "tcp://host:port, or tls://host:port with Dask's distributed.comm.tls settings"
+                ) from None
+            except OSError as error:
+                failure = f"cannot reach the scheduler at {target} ({error.__cause__ or error})"
+        if time.monotonic() > deadline:
+            raise RunError(
+                f"after {patience():g} s, {failure}: check that it runs, its address and "
+                "any TLS certificates, or wait longer with --timeout"
+            )
+        time.sleep(0.2)
 
 
 @contextmanager
@@ -96,6 +156,7 @@ def local_cluster(workers: int, memory: int | str) -> Iterator[LocalCluster]:
             dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=quiet,
+            security=Security() if Security().require_encryption else None,
         ) as cluster,
     ):
         yield cluster

@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 
 from daskdual.cli.cluster import Cluster
-from daskdual.cli.inputs import Reading
+from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
-from daskdual.cli.svd import Sketch, svd
+from daskdual.cli.svd import Keeping, Sketching, svd
 from daskdual.dual import DualArray
 
 log = logging.getLogger("daskdual")
@@ -33,7 +33,8 @@ def demo(
         log.info("writing %s", source)
         waves().to_zarr(source)
         log.info("daskdual svd %s %s --rank 6 --form compact", source, result)
-        svd(source, result, Sketch(rank=6), Reading(), cluster, form="compact", as_json=as_json)
+        sketching = Sketching(rank=6, form="compact")
+        svd(source, result, sketching, Reading(), cluster, Keeping(), Storage(), as_json)
 
 
 def waves(points: int = 20_000, steps: int = 500) -> DualArray:

@@ -6,20 +6,34 @@ import math
 import re
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from daskdual.location import redact
-from daskdual.parts import Array
 from daskdual.progress import bars, listening
 from daskdual.result import DualSVD
 
 log = logging.getLogger("daskdual")
+_secrets: set[str] = set()
+
+
+def keep_secret(options: Mapping[str, Any], sensitive: bool = False) -> None:
+    """Hide the credentials among some storage options, wherever a library may quote them."""
+    for name, item in options.items():
+        hidden = sensitive or bool(
+            re.search("key|secret|token|pass|auth|cred|sas|header|string", name.lower())
+        )
+        if isinstance(item, Mapping):
+            keep_secret(item, hidden and "kwargs" not in name)
+        elif hidden and isinstance(item, str) and len(item) > 3:
+            _secrets.add(item)
 
 
 def plain(text: str) -> str:
     """Text without secrets, and without the control codes that would steer a terminal."""
+    for secret in _secrets:
+        text = text.replace(secret, "***")
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda m: repr(m[0])[1:-1], redact(text))
 
 
@@ -70,15 +84,14 @@ def progress() -> Iterator[None]:
         yield
 
 
-def show(rows: Iterable[tuple[str, str]], data: Mapping[str, Any], as_json: bool) -> None:
-    """Print a command's result: labelled lines, or one JSON object."""
+def show(rows: Sequence[Sequence[str]], data: Mapping[str, Any], as_json: bool) -> None:
+    """Print a command's result: aligned columns, or one JSON object."""
     if as_json:
         print(json.dumps(_finite(data), allow_nan=False))
         return
-    rows = list(rows)
-    width = max(len(label) for label, _ in rows)
-    for label, text in rows:
-        print(plain(f"{label:<{width}}  {text}"))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(plain("  ".join(map(str.ljust, row, widths)).rstrip()))
 
 
 def _finite(data: Any) -> Any:
@@ -90,38 +103,22 @@ def _finite(data: Any) -> Any:
     return None if isinstance(data, float) and not math.isfinite(data) else data
 
 
-def describe(f: DualSVD) -> tuple[list[tuple[str, str]], dict[str, Any]]:
-    """The summary of a decomposition, as lines and as data."""
-    (m, n), errors, options = f.shape, f.errors, f.parameters
-    method = str(options.get("method"))
-    if "seed" in options:
-        method += f", p = {options['oversampling']}, q = {options['power_iterations']}"
-        method += f", seed {options['seed']}"
-    rows = [
-        ("matrix", f"{m:,} × {n:,} {f.U.dtype}"),
-        ("rank", f"{f.rank}, {f.form} form"),
-        ("method", method),
-        ("singular values", _leading(f.S.standard)),
-        *([("their ε parts", _leading(f.S.infinitesimal))] if f.form == "compact" else []),
-        ("RE1", errors.describe(errors.re1)),
-        ("RE2", errors.describe(errors.re2)),
-    ]
-    data = {
-        "shape": [m, n],
+def facts(f: DualSVD) -> dict[str, Any]:
+    """The summary of a decomposition, as JSON has it."""
+    tol = f.parameters.get("tol")
+    return {
+        "shape": f.shape,
         "dtype": str(f.U.dtype),
         "rank": f.rank,
         "form": f.form,
-        "parameters": dict(options),
-        "input": dict(f.source),
+        "parameters": f.parameters,
+        "input": f.source,
         "singular_values": f.S.standard.tolist(),
         "singular_values_infinitesimal": f.S.infinitesimal.tolist(),
-        "re1": errors.re1,
-        "re2": errors.re2,
-        "error_floor": errors.floor,
+        "variance_fraction": f.variance_fraction.tolist(),
+        "re1": f.errors.re1,
+        "re2": f.errors.re2,
+        "error_floor": f.errors.floor,
+        "tolerance_met": None if tol is None else f.errors.re1 <= tol,
+        "time_unit": f.time_unit,
     }
-    return rows, data
-
-
-def _leading(values: Array) -> str:
-    shown = [f"{value:.6g}" for value in values]
-    return "  ".join(shown if len(shown) <= 8 else [*shown[:6], "…", shown[-1]])

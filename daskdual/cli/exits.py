@@ -3,8 +3,11 @@
 import functools
 import logging
 import os
+import signal
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import typer
@@ -13,8 +16,41 @@ from daskdual.cli.display import start_logging
 from daskdual.errors import DaskDualError, RunError
 
 FAILED, BAD_INPUT, ABOVE_LIMIT = 1, 2, 3
+GRACE = 8  # seconds from a signal to the end of the process
 
 log = logging.getLogger("daskdual")
+
+
+class Stopped(BaseException):
+    """A signal has asked the command to end."""
+
+    def __init__(self, number: int) -> None:
+        self.number = signal.Signals(number)
+
+
+@contextmanager
+def _stoppable() -> Iterator[None]:
+    """Unwind on a signal, so that workers are closed. If that drags, or on a second one, exit."""
+
+    def leave(number: int, frame: object = None) -> None:
+        os._exit(128 + number)  # local workers watch this process, and end with it
+
+    def stop(number: int, frame: object) -> None:
+        for each in before:
+            signal.signal(each, leave)
+        deadline = threading.Timer(GRACE, leave, [number])
+        deadline.daemon = True
+        deadline.start()
+        raise Stopped(number)
+
+    main = threading.current_thread() is threading.main_thread()
+    before = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM) if main}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            if signal.getsignal(number) is stop:
+                signal.signal(number, handler)
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -25,11 +61,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         debug = bool(os.environ.get("DASKDUAL_DEBUG"))
         start_logging(debug)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), _stoppable():
                 warnings.showwarning = lambda message, *_: log.warning("%s", message)
                 command(**options)
         except typer.Exit:
             raise
+        except Stopped as stop:
+            log.error("stopped by %s", stop.number.name)
+            raise typer.Exit(128 + stop.number) from None
         except Exception as error:
             log.error("%s", _explain(error), exc_info=debug)
             usage = isinstance(error, DaskDualError) and not isinstance(error, RunError)

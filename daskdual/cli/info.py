@@ -2,43 +2,37 @@
 
 from typing import Annotated, Any
 
-from dask.utils import format_bytes
-
-from daskdual.cli.display import describe, show
-from daskdual.cli.inputs import Reading
+from daskdual.cli.display import facts, show
+from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
-from daskdual.dual import is_lazy, matrix_shape
+from daskdual.dual import array_rows, is_lazy, matrix_shape
 from daskdual.io.result_store import open_svd
 from daskdual.io.stamp import read_stamp
-from daskdual.location import Location
+from daskdual.result import summary_rows
+from daskdual.storage import reading as read
 
 
 def info(
     path: Annotated[str, argument("PATH", "A result, or an input.")],
     reading: Reading,
+    storage: Storage,
     as_json: Json = False,
 ) -> None:
     """Describe a result or an input."""
-    place = Location.of(path)
-    stamp = read_stamp(place)
+    place = storage.place(path)
+    stamp = read(place, read_stamp, place)
     if stamp.get("kind") == "result" if stamp else (place / "U_standard").exists():
-        f = open_svd(path)
-        rows, data = describe(f)
-        rows += [("input", source) for source in f.source.get("paths", ())]
-        show(rows, {"kind": "result", **data}, as_json)
+        f = open_svd(path, storage_options=place.options)
+        rows = summary_rows(f) + [("input", source) for source in f.source.get("paths", ())]
+        show(rows, {"kind": "result", **facts(f)}, as_json)
         return
-    A = reading.open(path)
+    A = reading.open(path, storage).outline()
     (m, n), size = matrix_shape(A), 2 * A.standard.nbytes
     chunks = A.standard.chunksize if is_lazy(A) else (m, n)
-    rows = [
-        ("matrix", f"{m:,} × {n:,} {A.dtype}"),
-        ("chunks", "{:,} × {:,}".format(*chunks)),
-        ("size", f"{format_bytes(size)} in both parts"),
-    ]
-    facts: dict[str, Any] = {
+    data: dict[str, Any] = {
         "shape": [m, n],
         "dtype": str(A.dtype),
         "chunks": chunks,
         "bytes": size,
     }
-    show(rows, {"kind": "matrix", **facts}, as_json)
+    show(array_rows(A), {"kind": "matrix", **data}, as_json)

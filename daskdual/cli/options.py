@@ -45,5 +45,12 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 
 
 Json = Annotated[bool, option("--json", "Print one JSON object instead of text.")]
-Input = Annotated[str, argument("INPUT", "The matrix: a path or a URL.")]
-Result = Annotated[str, argument("RESULT", "What `daskdual svd` wrote.")]
+InputPath = Annotated[str, argument("INPUT", "A dual matrix or a field: a path, a glob or a URL.")]
+ResultPath = Annotated[str, argument("RESULT", "What `daskdual svd` wrote.")]
+Scratch = Annotated[
+    str | None,
+    option("--scratch", "A directory that all workers see. [default: beside OUTPUT]", "DIR"),
+]
+Checkpointing = Annotated[
+    bool, option("--checkpoint/--no-checkpoint", "Record each pass, to resume after a kill.")
+]

@@ -4,13 +4,15 @@
 and B = Q* A, whose adjoint is the A* Q that the next power iteration starts from.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskdual.blocked.graph import inline
 from daskdual.blocked.panels import Panels
-from daskdual.blocked.tsqr import Summary
+from daskdual.blocked.tsqr import Summary, Tree
 from daskdual.dense.householder import householder
 from daskdual.dense.lift import Lift
 from daskdual.dense.norms import estimate_errors, frobenius
@@ -31,6 +33,13 @@ class Factors(NamedTuple):
     errors: Errors
 
 
+class Sketch(NamedTuple):
+    """The state after line 8, from which the rank can still be chosen."""
+
+    B_s: Array
+    finish: Callable[[int | None, Lift], Factors]  # lines 9 and 10, at a rank
+
+
 def draw(seed: int, n: int, width: int, dtype: np.dtype[Any], dual: bool) -> Array | DualArray:
     """Line 1: the Gaussian Ω, which depends on nothing but these arguments."""
 
@@ -43,15 +52,29 @@ def draw(seed: int, n: int, width: int, dtype: np.dtype[Any], dual: bool) -> Arr
     return DualArray(gaussian(0), gaussian(1)) if dual else gaussian(0)
 
 
-def dual_qr(A: Panels, omega: Array | DualArray, q: int, rank: int, lift: Lift) -> Factors:
-    """The paper's algorithm: every product and every QR is dual."""
+def sketch_dual(A: Panels, omega: Array | DualArray, q: int) -> Sketch:
+    """Lines 2 to 8 as the paper has them: every product and every QR is dual."""
     Z, root = A.sweep(omega, keep=q == 0)  # line 2: Y = A Ω
     Q, B = _dual_root(root, A.shape[1])
     for j in range(1, q + 1):  # line 3
         W = orthonormal(B.H)  # line 4: the dual QR of A* Q
         Z, root = A.sweep(W, keep=j == q)  # line 5: Y = A W
         Q, B = _dual_root(root, A.shape[1])  # lines 7 and 8: Q, and B = Q* A
+    return Sketch(B.standard, partial(_finish_dual, A, Z, Q, B))
 
+
+def _dual_root(root: Summary, n: int) -> tuple[DualArray, DualArray]:
+    """The small Q for which Z Q spans the dual Y, and B = (Z Q)* A."""
+    R, (Z_A_s, Z_A_i) = split(root.R), root.carried
+    require_nonzero(R.standard)
+    Q = dual_range(R, n)
+    B_i = project(Q.standard[: len(Z_A_i)], Z_A_i) + project(Q.infinitesimal, Z_A_s)
+    return Q, DualArray(project(Q.standard, Z_A_s), B_i)
+
+
+def _finish_dual(
+    A: Panels, Z: Tree, Q: DualArray, B: DualArray, rank: int | None, lift: Lift
+) -> Factors:
     U_s, S, V_s = truncated_svd(B.standard, rank)  # line 9: B = Ū Σ V*
     C = project(U_s, B.infinitesimal)
     long, Sigma, short = lift(S, V_s, C @ V_s)
@@ -64,32 +87,22 @@ def dual_qr(A: Panels, omega: Array | DualArray, q: int, rank: int, lift: Lift) 
     return Factors(DualArray(*parts), Sigma, short(V_s, adjoint(C)), errors)
 
 
-def _dual_root(root: Summary, n: int) -> tuple[DualArray, DualArray]:
-    """The small Q for which Z Q spans the dual Y, and B = (Z Q)* A."""
-    R, (Z_A_s, Z_A_i) = split(root.R), root.carried
-    require_nonzero(R.standard)
-    Q = dual_range(R, n)
-    B_i = project(Q.standard[: len(Z_A_i)], Z_A_i) + project(Q.infinitesimal, Z_A_s)
-    return Q, DualArray(project(Q.standard, Z_A_s), B_i)
-
-
-def projected(
-    A: Panels, omega: Array | DualArray | None, q: int, rank: int | None, lift: Lift
-) -> Factors:
-    """The same steps on A_s alone, and then the best ε parts for the vectors that they find.
-
-    With no Ω the sweep factors A_s itself, and this is the deterministic Algorithm 1.
-    """
+def sketch_projected(A: Panels, omega: Array | DualArray | None, q: int) -> Sketch:
+    """The same steps on A_s alone. With no Ω the sweep factors A_s itself, for Algorithm 1."""
     Q, root = A.sweep(omega, keep=q == 0)  # line 2: Y = A Ω
     for j in range(1, q + 1):  # line 3
         W, _ = householder(adjoint(root.carried[0]))  # line 4: the QR of A* Q
         Q, root = A.sweep(W, keep=j == q)  # lines 5, 7 and 8: A W = Q R, and B = Q* A
-
     B = root.R if omega is None else root.carried[0]
+    require_nonzero(B)
+    return Sketch(B, partial(_finish_projected, A, Q, B))
+
+
+def _finish_projected(A: Panels, Q: Tree, B: Array, rank: int | None, lift: Lift) -> Factors:
     U_bar, S, V_s = truncated_svd(B, rank)  # line 9: B = Ū Σ V*
     U_s = Q.times(U_bar)  # line 10: U = Q Ū
 
-    T, C, T_norm = A.lift_products(U_s, V_s)
+    T, C, T_norm = A.lift_products(U_s, V_s)  # and the best ε parts for these vectors
     R = C @ V_s
     long, Sigma, short = lift(S, V_s, R)
     U_i = [inline(long.infinitesimal, *panel) for panel in zip(U_s, T, strict=True)]

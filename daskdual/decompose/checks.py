@@ -8,6 +8,7 @@ from typing import Any
 from daskdual.blocked.panels import Panels
 from daskdual.decompose.algorithm import Factors
 from daskdual.errors import InputError, InputTypeError, RankWarning
+from daskdual.labels import Labels
 from daskdual.result import DualSVD, Form
 
 
@@ -36,20 +37,29 @@ def one_of(name: str, choice: Any, choices: Sequence[str]) -> None:
         raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, but is {choice!r}")
 
 
-def assemble(A: Panels, factors: Factors, form: Form, parameters: Mapping[str, Any]) -> DualSVD:
+def assemble(
+    A: Panels, factors: Factors, form: Form, parameters: Mapping[str, Any], labels: Labels | None
+) -> DualSVD:
     """The result, turned back to the orientation of the user's matrix."""
     long, S, short, errors = factors
     U, V = (short, long) if A.wide else (long, short)
     source = {"shape": list(A.plan.shape), "dtype": str(A.dtype)}
-    return DualSVD(U, S, V, form, errors, (A.norms[0], A.norms[1]), parameters, source)
+    return DualSVD(U, S, V, form, errors, (A.norms[0], A.norms[1]), parameters, source, labels)
 
 
-def warn_if_short(f: DualSVD, rank: int | None, depth: int) -> None:
-    """Say that the matrix has fewer components than were asked for."""
+def warn_of_rank(f: DualSVD, depth: int) -> None:
+    """Say if the result has fewer components than were asked for, or misses its tolerance."""
+    rank, tol, most = (f.parameters.get(name) for name in ("rank", "tol", "max_rank"))
     if rank is not None and f.rank < rank:
-        warnings.warn(
+        message = (
             f"the standard part has numerical rank {f.rank}, so the result has {f.rank} "
-            f"components instead of {rank}",
-            RankWarning,
-            stacklevel=depth + 1,
+            f"components instead of {rank}"
         )
+    elif tol is not None and f.errors.re1 > tol:
+        unsure = f"an error so small cannot be certified in {f.U.dtype} while searching"
+        remedy = "raise max_rank" if f.rank == most else f"{unsure}, so pass a rank"
+        found = f"RE1 is {f.errors.re1:.3g} at rank {f.rank}"
+        message = f"the tolerance {tol:g} was not met: {found}; {remedy}"
+    else:
+        return
+    warnings.warn(message, RankWarning, stacklevel=depth + 1)

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from daskdual.blocked.plan import Job
 from daskdual.blocked.session import open_panels
 from daskdual.decompose.accuracy import relative_errors
-from daskdual.decompose.algorithm import projected
-from daskdual.decompose.checks import assemble, checked_rank, warn_if_short
+from daskdual.decompose.algorithm import sketch_projected
+from daskdual.decompose.checks import assemble, checked_rank, warn_of_rank
 from daskdual.dense.lift import Lift
 from daskdual.dense.qr import dual_qr, split
 from daskdual.dense.rank import rounding_level
-from daskdual.dual import DualArray, matrix_shape
+from daskdual.dual import DualArray, labels_of, matrix_shape
 from daskdual.errors import ExistenceError, InputError
 from daskdual.parts import Array
 from daskdual.result import DualSVD, Errors, Form
@@ -126,9 +126,9 @@ def _exact(A: DualArray, form: Form, rank: int | None, P: Array | None) -> DualS
     n = min(shape := matrix_shape(A))
     rank = None if rank is None else checked_rank(rank, shape)
     with open_panels(A, Job(rank or n, n, sweeps=1, dual=False, sketched=False)) as panels:
-        factors = projected(panels, None, 0, rank, Lift(form, panels.wide, P))
-    f = assemble(panels, factors, form, {"method": "exact", "rank": rank})
-    warn_if_short(f, rank, depth=3)
+        factors = sketch_projected(panels, None, 0).finish(rank, Lift(form, panels.wide, P))
+    f = assemble(panels, factors, form, {"method": "exact", "rank": rank}, labels_of(A))
+    warn_of_rank(f, depth=3)
     # With n components, one of the two projectors in the existence test is zero.
     return _existing(A, f) if rank is None and f.rank < n else f
 

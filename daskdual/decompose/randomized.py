@@ -1,28 +1,39 @@
 """The randomized dual SVD."""
 
+from contextlib import ExitStack
+
 from daskdual.blocked.plan import Plan
-from daskdual.blocked.runner import open_runner
-from daskdual.blocked.session import open_panels, plan_job
+from daskdual.blocked.schedulers import open_runner
+from daskdual.blocked.session import plan_job
+from daskdual.blocked.stored import sources_of
 from daskdual.blocked.workspace import Workspace
-from daskdual.decompose import algorithm
-from daskdual.decompose.checks import assemble, warn_if_short
+from daskdual.decompose.checks import warn_of_rank
+from daskdual.decompose.driver import randomized
 from daskdual.decompose.options import Method, Options
-from daskdual.dense.lift import Lift
-from daskdual.dual import DualArray, is_lazy, matrix_shape
+from daskdual.dual import DualArray, is_lazy
+from daskdual.errors import InputError
+from daskdual.fingerprint import digest
+from daskdual.io.checkpoint import Checkpoint
+from daskdual.io.locks import locked
 from daskdual.location import Location, PathLike
+from daskdual.progress import bars
 from daskdual.result import DualSVD, Form
 
 
 def rccdsvd(
     A: DualArray,
-    rank: int,
+    rank: int | None = None,
     oversampling: int = 10,
     power_iterations: int = 2,
     method: Method = "projected",
     seed: int = 0,
     *,
+    tol: float | None = None,
+    max_rank: int | None = None,
     dual_omega: bool = False,
     scratch: PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
 ) -> DualSVD:
     """The randomized concise dual SVD (RCCDSVD): A ≈ U diag(S) V* with S real.
 
@@ -33,7 +44,7 @@ def rccdsvd(
     ----------
     A : DualArray
         The matrix, tall or wide.
-    rank : int
+    rank : int, optional
         The number of components. If A_s has fewer, so has the result, with a `RankWarning`.
     oversampling : int
         The columns that the sketch has beyond the rank.
@@ -45,11 +56,22 @@ def rccdsvd(
         same standard part; "projected" is faster, and its RE2 is never the larger.
     seed : int
         The seed of the Gaussian test matrix Ω.
+    tol : float, optional
+        Instead of a rank: find the smallest one with RE1 ≤ `tol`. The sketch doubles from 32
+        components, each time from the directions it has found. A `RankWarning` says if the
+        tolerance was not met.
+    max_rank : int, optional
+        Where that search stops: 512 by default.
     dual_omega : bool
         Draw a dual Ω, as RCCDSVD2 in [1]_ does. For "dual-qr" only.
     scratch : str or path, optional
         A directory that every worker sees, for what does not fit in their memory. The factors
         may be read from it, so their files stay until this process ends.
+    checkpoint : str or path, optional
+        A scratch directory for this job alone, in which each pass is also recorded. The same
+        call resumes from there after a failure, unless the input or the options have changed.
+    progress : bool
+        Draw a bar for each pass, in a terminal or in Jupyter.
 
     Returns
     -------
@@ -75,20 +97,24 @@ def rccdsvd(
     >>> S.standard
     array([3., 2.])
     """
-    options = Options(rank, oversampling, power_iterations, method, seed, dual_omega)
-    return randomized(A, "concise", options, _workspace(scratch))
+    options = Options(rank, oversampling, power_iterations, method, seed, dual_omega, tol, max_rank)
+    return _run(A, "concise", options, scratch, checkpoint, progress)
 
 
 def rcdsvd(
     A: DualArray,
-    rank: int,
+    rank: int | None = None,
     oversampling: int = 10,
     power_iterations: int = 2,
     method: Method = "projected",
     seed: int = 0,
     *,
+    tol: float | None = None,
+    max_rank: int | None = None,
     dual_omega: bool = False,
     scratch: PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
 ) -> DualSVD:
     """The randomized compact dual SVD: A ≈ U diag(S) V* with S dual.
 
@@ -96,8 +122,10 @@ def rcdsvd(
 
     Parameters
     ----------
-    A, rank, oversampling, power_iterations, method, seed, dual_omega, scratch
+    A, rank, oversampling, power_iterations, method, seed, tol, max_rank, dual_omega
         As for `rccdsvd`.
+    scratch, checkpoint, progress
+        Likewise.
 
     Returns
     -------
@@ -112,8 +140,8 @@ def rcdsvd(
     >>> rcdsvd(A, rank=2).S.infinitesimal
     array([ 0.5, -1. ])
     """
-    options = Options(rank, oversampling, power_iterations, method, seed, dual_omega)
-    return randomized(A, "compact", options, _workspace(scratch))
+    options = Options(rank, oversampling, power_iterations, method, seed, dual_omega, tol, max_rank)
+    return _run(A, "compact", options, scratch, checkpoint, progress)
 
 
 def plan(
@@ -142,20 +170,44 @@ def plan(
     TooLargeError
         If the job cannot fit in the workers.
     """
-    job = Options(rank, oversampling, power_iterations, method).job(matrix_shape(A))
+    (job,) = Options(rank, oversampling, power_iterations, method).jobs(A)
     with open_runner(is_lazy(A)) as runner:
         return plan_job(A, job, runner.resources, _workspace(scratch))[1]
 
 
-def randomized(A: DualArray, form: Form, options: Options, workspace: Workspace | None) -> DualSVD:
-    """Run either form of the randomized decomposition."""
-    job = options.job(matrix_shape(A))
-    with open_panels(A, job, workspace) as panels:
-        omega = algorithm.draw(options.seed, min(A.shape), job.width, A.dtype, options.dual_omega)
-        method = algorithm.dual_qr if job.dual else algorithm.projected
-        factors = method(panels, omega, options.power_iterations, job.rank, Lift(form, panels.wide))
-    f = assemble(panels, factors, form, options.to_dict())
-    warn_if_short(f, job.rank, depth=3)
+def _run(
+    A: DualArray,
+    form: Form,
+    options: Options,
+    scratch: PathLike | None,
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> DualSVD:
+    options.jobs(A)
+    if scratch is not None and checkpoint is not None:
+        raise InputError(
+            "the checkpoint directory is also the scratch space: pass only one of them"
+        )
+    with ExitStack() as stack:
+        if progress:
+            stack.enter_context(bars())
+        workspace = _workspace(scratch)
+        if checkpoint is not None and is_lazy(A):
+            place = Location.of(checkpoint)
+            stack.enter_context(locked(place / "daskdual-lock", place))
+            source = digest(
+                [part.identity() for part in sources_of(A.standard, A.infinitesimal)], A.dtype
+            )
+            workspace = Checkpoint(place, "daskdual-checkpoint", source, digest(options))
+        try:
+            f = randomized(A, form, options, workspace)
+        except BaseException as failure:
+            if workspace:
+                workspace.close(failure)
+            raise
+        if isinstance(workspace, Checkpoint):
+            workspace.retire()
+    warn_of_rank(f, depth=3)
     return f
 
 

@@ -61,7 +61,9 @@ class Lift:
         if self.wide:
             R = adjoint(R)
         with np.errstate(over="ignore", invalid="ignore"):
-            P, S_i, Q = _compact(S, R) if self.form == "compact" else _concise(S, R, self.P)
+            P, S_i, Q = (
+                compact_parameters(S, R) if self.form == "compact" else _concise(S, R, self.P)
+            )
             U = Side(G, S, require_finite(P - divided(R, S)))
             V = Side(G, S, require_finite(Q - divided(adjoint(R), S)))
         return (V, DualArray(S, S_i), U) if self.wide else (U, DualArray(S, S_i), V)
@@ -75,7 +77,7 @@ def _concise(S: Array, R: Array, P: Array | None) -> tuple[Array, Array, Array]:
     return P, np.zeros_like(S), divided(adjoint(R) + S[:, None] * P, S)
 
 
-def _compact(S: Array, R: Array) -> tuple[Array, Array, Array]:
+def compact_parameters(S: Array, R: Array) -> tuple[Array, Array, Array]:
     """P, Σ_i and Q of the CDSVD, once the clusters are aligned."""
     H, K = R / 2 + adjoint(R) / 2, R / 2 - adjoint(R) / 2
     gaps = S - S[:, None]

@@ -50,7 +50,9 @@ def moments(E_s: Array, E_i: Array) -> Moments:
     s, i = frobenius(E_s), frobenius(E_i)
     if not (s and i):
         return Moments(s, i, 0.0)
-    # Norms may lie outside the range of single precision.
+    limits = np.finfo(E_s.dtype)
+    if E_s.size * float(limits.tiny) / float(limits.eps) < s * i < float(limits.max):
+        return Moments(s, i, sum(float(np.vdot(E_s[k], E_i[k]).real) for k in slabs(E_s)) / s)
     cosine = np.vdot(divided(E_s, np.float64(s)), divided(E_i, np.float64(i))).real
     return Moments(s, i, float(cosine) * i)
 

@@ -15,7 +15,6 @@ from daskdual.parts import Array
 def truncated_svd(B: Array, rank: int | None) -> tuple[Array, Array, Array]:
     """U, S and V of the leading components of an ℓ × n matrix, at most `rank` of them."""
     rows, n = B.shape
-    require_nonzero(B)
     if rows < n:
         Z, R = householder(adjoint(require_finite(B)))
         U, S, V = svd(adjoint(R))

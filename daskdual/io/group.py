@@ -13,7 +13,9 @@ from zarr.codecs import Crc32cCodec
 from daskdual.blocked.write import write
 from daskdual.io.publish import Output
 from daskdual.io.stamp import FORMAT_VERSION, KEY
+from daskdual.location import Location
 from daskdual.parts import Part
+from daskdual.storage import writing
 
 MiB = 2**20
 
@@ -30,21 +32,29 @@ class Entry(NamedTuple):
 
 def write_group(output: Output, entries: Mapping[str, Entry], stamp: Mapping[str, Any]) -> None:
     """Build the group beside its claimed output, stamp it last, and publish it."""
-    with output.staged() as stage:
-        store = stage.store(read_only=False)
-        group = zarr.create_group(store, zarr_format=3)
-        write([(_create(group, name, entry), entry.data) for name, entry in entries.items()])
-        group.attrs[KEY] = {
-            "kind": output.kind,
-            "format_version": FORMAT_VERSION,
-            "daskdual_version": version("daskdual"),
-            "arrays": list(entries),
-            **stamp,
-            "complete": True,
-        }
-        with warnings.catch_warnings():  # that this is an extension; xarray warns without it
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(store)
+    header = {
+        "kind": output.kind,
+        "format_version": FORMAT_VERSION,
+        "daskdual_version": version("daskdual"),
+        "arrays": list(entries),
+    }
+    stage = output.new_stage()
+    write(writing(output.target, _lay_out, stage, entries), output.target)
+    writing(output.target, _stamp, stage, {**header, **stamp, "complete": True})
+    output.publish(stage)
+
+
+def _lay_out(stage: Location, entries: Mapping[str, Entry]) -> list[tuple["zarr.Array[Any]", Part]]:
+    group = zarr.create_group(stage.store(read_only=False), zarr_format=3, overwrite=True)
+    return [(_create(group, name, entry), entry.data) for name, entry in entries.items()]
+
+
+def _stamp(stage: Location, stamp: dict[str, Any]) -> None:
+    store = stage.store(read_only=False)
+    zarr.open_group(store, mode="r+", zarr_format=3).attrs[KEY] = stamp
+    with warnings.catch_warnings():  # that this is an extension; xarray warns without it
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(store)
 
 
 def _create(group: zarr.Group, name: str, entry: Entry) -> "zarr.Array[Any]":
@@ -52,7 +62,7 @@ def _create(group: zarr.Group, name: str, entry: Entry) -> "zarr.Array[Any]":
     return group.create_array(
         name,
         shape=data.shape,
-        dtype=data.dtype,
+        dtype=str if data.dtype.kind == "U" else data.dtype,
         chunks=entry.chunks or row_chunks(data),
         compressors=entry.codecs,
         dimension_names=entry.dims,

@@ -1,48 +1,141 @@
-"""Open a stored dual matrix."""
+"""Open a dual matrix, or a field, from any path."""
 
-from collections.abc import Mapping
+import glob
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import zarr
-
-from daskdual.dual import DualArray
+from daskdual.dual import DualArray, matrix_shape
 from daskdual.errors import InputError, PathNotFoundError
+from daskdual.io.field import Field
+from daskdual.io.formats import Contents
+from daskdual.io.joining import join
 from daskdual.location import Location, PathLike
+from daskdual.storage import reading
+
+PAIRS = (("standard", "infinitesimal"), ("a_s", "a_i"), ("as", "ai"))
 
 
 def open_dual(
     path: PathLike,
     infinitesimal: PathLike | None = None,
     *,
+    variable: str | Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> DualArray:
-    """Open a dual matrix lazily.
+    """Open a dual matrix, lazily where its format allows.
+
+    The format is told by content: Zarr, NetCDF, HDF5, MATLAB, NIfTI, .npy or .npz. Fill values
+    and packing are decoded.
 
     Parameters
     ----------
     path : str or path
-        A Zarr group with the arrays "standard" and "infinitesimal", or the array A_s.
+        A path or an fsspec URL. It holds both parts: as "standard" and "infinitesimal", as A_s
+        and A_i, as As and Ai, or as one m × n × 2 array with the standard part first.
     infinitesimal : str or path, optional
-        The array A_i, if `path` is A_s.
+        Where A_i is, if `path` holds only A_s.
+    variable : str or (str, str), optional
+        The name of the m × n × 2 array, or the names of the two parts.
     storage_options : mapping, optional
         Passed to fsspec when a path is a URL.
 
     Returns
     -------
     DualArray
+
+    Raises
+    ------
+    PathNotFoundError
+        If a path leads nowhere.
+    InputError
+        If the file is damaged, or if it is not clear which variables are meant.
     """
-    place = Location.of(path, storage_options)
+    names: list[str | None] = [variable] if isinstance(variable, str) else list(variable or ())
+    if len(names) > 2:
+        raise InputError(f"a dual matrix has two parts, but {len(names)} variables were named")
+    expected = [name for name in names if name] or PAIRS[0]
+    first = _only(Location.of(path, storage_options), expected)
     if infinitesimal is not None:
-        return DualArray(_array(place), _array(Location.of(infinitesimal, storage_options)))
-    if not place.exists():
-        raise PathNotFoundError(f"{place} does not exist: check the path")
-    return DualArray(_array(place / "standard"), _array(place / "infinitesimal"))
+        second = _only(Location.of(infinitesimal, storage_options), expected)
+        names = names or [None]
+        return _pair(first.load(names[0]), second.load(names[-1]))
+    names = names or _conventional(first)
+    if len(names) == 2:
+        return _pair(*map(first.load, names))
+    if not names and len(several := first.candidates()) > 1:
+        raise InputError(
+            f"{first.place} holds several variables: {first.listing(several)}. Name the two parts "
+            "with --variable S,I, or a field with --variable NAME --time DIM (in Python, "
+            "variable=(S, I), or from_timeseries)"
+        )
+    field = first.load(names[0] if names else None)
+    if field.data.ndim == 3 and field.data.shape[2] == 2:
+        return DualArray(field.data[..., 0], field.data[..., 1])
+    raise InputError(
+        f"{first.place} gives one array of shape {field.data.shape}"
+        f"{f' over {field.dims}' if field.dims else ''}, and no infinitesimal part: name its time "
+        "axis with --time, or pass --infinitesimal PATH (in Python, use from_timeseries, "
+        "or pass a second path)"
+    )
 
 
-def _array(place: Location) -> "zarr.Array[Any]":
-    if not place.exists():
-        raise PathNotFoundError(f"{place} does not exist: check the path")
-    try:
-        return zarr.open_array(place.store(), mode="r")
-    except (ValueError, OSError):
-        raise InputError(f"{place} is not a Zarr array") from None
+def open_field(place: Location, variable: str | None, time: int | str | None) -> Field:
+    """One variable of a file, or of all the files that a glob matches, joined in time."""
+    dimension, expected = time if isinstance(time, str) else None, [variable] if variable else []
+    files = matches(place)
+    fields = [Contents.of(file, expected).load(variable, dimension) for file in files]
+    return fields[0] if len(fields) == 1 else join(fields, files, time)
+
+
+def matches(place: Location) -> list[Location]:
+    """The place itself if it exists, or else what it matches as a glob, with 9 before 10."""
+    if reading(place, place.exists):
+        return [place]
+    found = []
+    if place.is_local:
+        found = [Location.of(path) for path in glob.glob(place.url, recursive=True)]  # noqa: PTH207
+    elif "*" in place.url:
+        paths = reading(place, place.fs.glob, place.path)
+        found = [replace(place, url=place.fs.unstrip_protocol(path)) for path in paths]
+    elif place.url.startswith("http") and reading(place, place.is_directory):
+        return [place]
+    if not found:
+        what = "matches no file" if "*" in place.url else "does not exist"
+        raise PathNotFoundError(f"{place} {what}: check the path")
+    return sorted(found, key=lambda file: re.sub(r"\d+", lambda m: m[0].zfill(20), file.url))
+
+
+def _only(place: Location, expected: Sequence[str]) -> Contents:
+    if len(files := matches(place)) > 1:
+        raise InputError(
+            f"{place} matches {len(files)} files, which can only be joined in time: pass --time"
+        )
+    return Contents.of(files[0], expected)
+
+
+def _conventional(contents: Contents) -> list[str | None]:
+    """The names of the two parts, if they follow a convention in just one group."""
+    names = {tuple(name.lower().rpartition("/")[::2]): name for name in contents.variables}
+    groups = sorted({group for group, _ in names})
+    pairs: list[list[str | None]] = [
+        [names[group, s], names[group, i]]
+        for group in groups
+        for s, i in PAIRS
+        if (group, s) in names and (group, i) in names
+    ]
+    return pairs[0] if len(pairs) == 1 else []
+
+
+def _pair(s: Field, i: Field) -> DualArray:
+    turned = s.dims and i.dims and s.dims != i.dims and s.dims == i.dims[::-1]
+    for dim in s.dims or ():
+        a, b = s.coordinates.get(dim), i.coordinates.get(dim)
+        if a and b and a.values.shape == b.values.shape and (a.values != b.values).any():
+            raise InputError(
+                f"the two parts differ in their coordinate {dim!r}: put them on one grid"
+            )
+    A = DualArray(s.data, i.data.T if turned else i.data)
+    matrix_shape(A)
+    return A

@@ -1,5 +1,6 @@
 """Store a decomposition, and open it again."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -7,17 +8,19 @@ from typing import Any
 import numpy as np
 import zarr
 
-from daskdual.blocked.chunk_files import corrupt
+from daskdual.blocked.grams import grams_of
 from daskdual.dual import DualArray
 from daskdual.errors import InputError, PathNotFoundError
-from daskdual.io.group import Entry, write_group
+from daskdual.io.group import Entry, row_chunks, write_group
+from daskdual.io.label_store import label_entries, stored_labels
 from daskdual.io.publish import Output
-from daskdual.io.stamp import read_stamp
+from daskdual.io.stamp import read_stamp, whole_store
 from daskdual.location import Location, PathLike
 from daskdual.result import DualSVD, Errors
+from daskdual.storage import corrupt, reading
 
-DIMS = {"U": ("row", "mode"), "S": ("mode",), "V": ("column", "mode")}
 PARTS = ("standard", "infinitesimal")
+MODES = 10
 
 
 def save_svd(
@@ -31,17 +34,27 @@ def save_svd(
 
 def write_svd(f: DualSVD, output: Output) -> None:
     """Write a decomposition to an output that is already claimed."""
-    entries = {
-        f"{name}_{part}": Entry(getattr(getattr(f, name), part), dims)
-        for name, dims in DIMS.items()
-        for part in PARTS
-    }
+    labels, record = f._labels, None
+    names = ("row", "mode", "other_mode", "product")
+    row, mode, other, product = map(labels.free_name, names) if labels else names
+    dims = {"U": (row, mode), "S": (mode,), "V": (labels.time if labels else "column", mode)}
+    entries = {}
+    for name, part in itertools.product("USV", PARTS):
+        data = getattr(getattr(f, name), part)
+        # A few modes to a chunk, so that drawing one does not read them all.
+        chunks = None if name == "S" else (row_chunks(data)[0], min(f.rank, MODES))
+        entries[f"{name}_{part}"] = Entry(data, dims[name], chunks)
+    entries["gram"] = Entry(grams_of(f), (product, mode, other))
+    if labels:
+        more, record = label_entries(labels, entries)
+        entries |= more
     stamp = {
         "form": f.form,
         "parameters": dict(f.parameters),
         "errors": asdict(f.errors),
         "norms": list(f.norms),
         "input": dict(f.source),
+        "labels": record,
     }
     write_group(output, entries, stamp)
 
@@ -68,6 +81,11 @@ def open_svd(path: PathLike, *, storage_options: Mapping[str, Any] | None = None
         If it is not a whole result, or comes from a newer format.
     """
     place = Location.of(path, storage_options)
+    return reading(place, _open, place)
+
+
+def _open(place: Location) -> DualSVD:
+    place = whole_store(place)
     stamp = read_stamp(place)
     if stamp is None and not place.exists():
         raise PathNotFoundError(f"{place} does not exist: check the path of the result")
@@ -77,25 +95,27 @@ def open_svd(path: PathLike, *, storage_options: Mapping[str, Any] | None = None
         )
     try:
         arrays = {
-            name: zarr.open_array((place / name).store(), mode="r") for name in stamp["arrays"]
+            name: zarr.open_array(place.store(), path=name, mode="r") for name in stamp["arrays"]
         }
-        U, V = (DualArray(*(arrays[f"{name}_{part}"] for part in PARTS)) for name in "UV")
-        S = DualArray(*(arrays[f"S_{part}"][:] for part in PARTS))
-        errors, (standard, infinitesimal) = Errors(**stamp["errors"]), stamp["norms"]
-        f = DualSVD(
-            U,
-            S,
-            V,
-            stamp["form"],
-            errors,
-            (standard, infinitesimal),
-            stamp["parameters"],
-            stamp["input"],
-        )
-    except (FileNotFoundError, KeyError, TypeError, ValueError) as error:
+    except FileNotFoundError as error:
         raise corrupt(place, error) from None
     _require_chunks(place, arrays)
-    return f
+    U, V = (DualArray(*(arrays[f"{name}_{part}"] for part in PARTS)) for name in "UV")
+    S = DualArray(*(arrays[f"S_{part}"][:] for part in PARTS))
+    errors, norms = Errors(**stamp["errors"]), tuple(stamp["norms"])
+    labels = stamp["labels"] and stored_labels(stamp["labels"], arrays)
+    return DualSVD(
+        U,
+        S,
+        V,
+        stamp["form"],
+        errors,
+        norms,
+        stamp["parameters"],
+        stamp["input"],
+        labels,
+        np.asarray(arrays["gram"][...]),
+    )
 
 
 def _require_chunks(place: Location, arrays: Mapping[str, "zarr.Array[Any]"]) -> None:

@@ -13,15 +13,35 @@ KEY = "daskdual"
 Kind: TypeAlias = Literal["result", "matrix"]
 
 
+def work_directory(target: Location) -> Location:
+    """The hidden directory beside an output, for its lock, its next store and its checkpoint."""
+    return target.parent / f".{target.name}.daskdual"
+
+
+def whole_store(target: Location) -> Location:
+    """Where the store at a path can be read. It is elsewhere only while it is being replaced."""
+    if target.is_local:
+        replaced = work_directory(target) / "replaced"
+        return replaced if not target.exists() and replaced.exists() else target
+    successor = str(_attributes(target).get("successor"))
+    return (
+        work_directory(target) / successor if re.fullmatch(r"unfinished-\w+", successor) else target
+    )
+
+
+def _attributes(place: Location) -> dict[str, Any]:
+    try:
+        return dict(json.loads(place.fs.cat_file((place / "zarr.json").path))["attributes"][KEY])
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return {}
+    except (ValueError, KeyError, TypeError):
+        return {}
+
+
 def read_stamp(place: Location) -> dict[str, Any] | None:
     """The stamp of the group at a place, or None if it has none."""
-    try:
-        stamp = json.loads(place.fs.cat_file((place / "zarr.json").path))["attributes"][KEY]
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return None
-    except (ValueError, KeyError, TypeError):
-        return None
-    if not isinstance(stamp, dict) or not isinstance(stamp.get("format_version"), int):
+    stamp = _attributes(place)
+    if not isinstance(stamp.get("format_version"), int):
         return None
     if stamp["format_version"] > FORMAT_VERSION:
         raise InputError(

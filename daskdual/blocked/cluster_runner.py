@@ -1,0 +1,109 @@
+"""Run passes on a distributed cluster, through the loss of any of its workers."""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+import dask
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from distributed import Client, KilledWorker, wait
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
+
+from daskdual.blocked.graph import Graph, Node
+from daskdual.blocked.preflight import no_workers, patience
+from daskdual.blocked.resources import cluster_resources
+from daskdual.blocked.runner import Report, Runner
+from daskdual.errors import RunError
+
+POLL = 0.25  # seconds between looks at the cluster
+TRIES = 3  # of a pass that Dask has given up on
+log = logging.getLogger("daskdual")
+
+
+class ClusterRunner(Runner):
+    """What it keeps stays on the workers. Dask computes it again if they are lost."""
+
+    lazy = True
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(cluster_resources(client))
+        self.client = client
+        self._staffed = time.monotonic()
+
+    def run(self, label: str, gather: Node, keep: Sequence[Node] = (), width: int = 1) -> Any:
+        """See `Runner.run`."""
+        for _ in range(TRIES):
+            try:
+                return super().run(label, gather, keep, width)
+            except KilledWorker as error:
+                # Dask blames a task for the deaths of its workers, even if they were pre-empted.
+                log.warning("%s: workers keep dying, last %s", label, error.last_worker.address)
+            except (CancelledError, ClosedClientError, CommClosedError) as error:
+                raise RunError(
+                    f"the cluster went away during {label} ({type(error).__name__}): "
+                    "check the scheduler, and run again"
+                ) from None
+        raise RunError(
+            f"workers died again and again during {label}, most likely for lack of memory: "
+            "see their logs, and give them more"
+        )
+
+    def _compute(self, graph: Graph, report: Report | None, width: int) -> Sequence[Any]:
+        # The n × ℓ test matrix is in the graph on purpose.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+            gather, *kept = self.client.get(self._placed(graph), graph.keys, sync=False)
+        self._staffed = time.monotonic()
+        try:
+            for future in (gather, *kept):
+                while not future.done():
+                    self._wait(future, graph, report)
+                if future.status in ("error", "cancelled"):
+                    future.result()
+                if future is gather:
+                    gathered = gather.result()
+            return [gathered, *kept]
+        except BaseException:
+            # The traceback would keep the futures, and with them the work, alive.
+            for future in (gather, *kept):
+                future.release()
+            raise
+
+    def _placed(self, graph: Graph) -> Any:
+        """The tasks, with a preference for a worker on each that has a slot."""
+        workers = sorted(self.client.nthreads()) if graph.slots else []
+        if len(workers) < 2:
+            return graph.tasks
+        wishes = {key: [workers[slot % len(workers)]] for key, slot in graph.slots.items()}
+        notes = {"workers": defaultdict(list, wishes).__getitem__, "allow_other_workers": True}
+        layer = MaterializedLayer(graph.tasks, annotations=notes)
+        return HighLevelGraph({graph.name: layer}, {graph.name: set()})
+
+    def _wait(self, future: Any, graph: Graph, report: Report | None) -> None:
+        try:
+            wait([future], timeout=POLL)
+            return
+        except TimeoutError:
+            pass
+        try:
+            workers, done, total = self.client.run_on_scheduler(_state, graph.token)
+        except (OSError, AttributeError, RuntimeError):  # the client is closing, each in its way
+            raise CommClosedError from None
+        if report:
+            report(done, total)
+        if workers:
+            self._staffed = time.monotonic()
+        elif time.monotonic() - self._staffed > patience():
+            raise no_workers()
+
+
+def _state(token: str, dask_scheduler: Any = None) -> tuple[int, int, int]:
+    """The number of workers, of a graph's tasks that are done, and of all its tasks."""
+    groups = [group for name, group in dask_scheduler.task_groups.items() if token in name]
+    total = sum(sum(group.states.values()) for group in groups)
+    unfinished = ("waiting", "queued", "no-worker", "processing")
+    done = total - sum(group.states[state] for group in groups for state in unfinished)
+    return len(dask_scheduler.workers), done, max(total, 1)

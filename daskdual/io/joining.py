@@ -1,0 +1,74 @@
+"""Join the fields of several files along time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from daskdual.blocked.source import concatenated
+from daskdual.blocked.stored import source_array, sources_of
+from daskdual.errors import InputError
+from daskdual.extras import optional
+from daskdual.io.field import Field
+from daskdual.io.times import time_axis
+from daskdual.labels import Coordinate
+from daskdual.location import Location
+from daskdual.parts import working_dtype
+
+
+def join(fields: Sequence[Field], files: Sequence[Location], time: int | str | None) -> Field:
+    """One field, in the order of the files' times or else of their names."""
+    first, axis = fields[0], time_axis(fields[0], time)
+    dim = first.dims[axis] if first.dims else ""
+    for field, file in zip(fields, files, strict=True):
+        if difference := _difference(first, field, axis, dim):
+            raise InputError(f"{file} and {files[0]} differ in {difference}: narrow the glob")
+
+    coordinates = {name: c for name, c in first.coordinates.items() if dim not in c.dims}
+    if reference := first.coordinates.get(dim):
+        times = [
+            _in_units(f.coordinates[dim], reference, file)
+            for f, file in zip(fields, files, strict=True)
+        ]
+        order = np.argsort([values[0] for values in times], kind="stable")
+        coordinates[dim] = reference._replace(values=np.concatenate([times[j] for j in order]))
+        fields = [fields[j] for j in order]
+    dtype = working_dtype(*(field.data.dtype for field in fields))
+    sources = [source.astype(dtype) for source in sources_of(*(field.data for field in fields))]
+    data = source_array(concatenated(sources, axis), "join")
+    return replace(first, data=data, coordinates=coordinates)
+
+
+def _difference(a: Field, b: Field, axis: int, dim: str) -> str | None:
+    for what in ("name", "dims", "units", "step"):
+        if getattr(a, what) != getattr(b, what):
+            return f"their {what}, {getattr(b, what)} against {getattr(a, what)}"
+    if a.data.ndim != b.data.ndim or np.delete(np.subtract(a.data.shape, b.data.shape), axis).any():
+        return f"shape, {b.data.shape} against {a.data.shape}"
+    for name in a.dims or ():
+        x, y = a.coordinates.get(name), b.coordinates.get(name)
+        if bool(x) != bool(y) or (x and y and name != dim and (x.values != y.values).any()):
+            return f"the coordinate {name!r}"
+    return None
+
+
+def _in_units(
+    times: Coordinate, reference: Coordinate, file: Location
+) -> np.typing.NDArray[np.float64]:
+    """Files often count from their own first day."""
+    (units, calendar), (wanted, expected) = (
+        (c.attributes.get("units"), c.attributes.get("calendar", "standard"))
+        for c in (times, reference)
+    )
+    if (units, calendar) == (wanted, expected):
+        return times.values
+    cftime = optional("cftime", "io", "joining files in time")
+    try:
+        dates = cftime.num2date(times.values, str(units), calendar)
+        if dates[0].calendar != cftime.num2date(0, str(wanted), expected).calendar:
+            raise ValueError(f"the calendars are {calendar} and {expected}")
+        return np.asarray(cftime.date2num(dates, wanted, expected), float)
+    except ValueError as error:
+        raise InputError(
+            f"the times of {file} cannot be put in {wanted} ({error}): narrow the glob"
+        ) from None

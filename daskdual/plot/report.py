@@ -1,0 +1,61 @@
+"""All the figures of a result, in one page that needs nothing else."""
+
+import base64
+import io
+from html import escape
+from typing import Any
+
+from daskdual.extras import optional
+from daskdual.markup import table
+from daskdual.plot import figures
+from daskdual.result import DualSVD, summary_rows
+from daskdual.waves import find_waves, wave_rows
+
+MARK = '<!doctype html>\n<meta name="generator" content="daskdual">\n'
+HEAD = """<html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+img { width: 100%; margin: .5rem 0 }
+table { border-collapse: collapse }
+th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd; white-space: pre-wrap }
+td { overflow-wrap: anywhere }
+</style>
+"""
+
+
+def report(f: DualSVD, modes: int) -> str:
+    """The page, with the leading `modes` modes and as many waves."""
+    title = escape(f"Dual SVD of {f._labels.name}" if f._labels and f._labels.name else "Dual SVD")
+    rows = summary_rows(f) + [("input", path) for path in f.source.get("paths", ())[:5]]
+    parts = [f"<title>{title}</title><h1>{title}</h1>", table("", rows)]
+    parts += [
+        "<h2>Spectrum</h2>",
+        _image(figures.spectrum(f), "The singular values and their sensitivities"),
+    ]
+
+    parts.append("<h2>Travelling waves</h2>")
+    if f._labels is None:
+        parts.append("<p>These hold only if A_i is the time derivative of A_s.</p>")
+    waves = [] if f.U.dtype.kind == "c" else find_waves(f)
+    header, *lines = wave_rows(waves)
+    absent = "They are sought in real fields only." if f.U.dtype.kind == "c" else "None was found."
+    parts.append(table("", lines, header) if waves else f"<p>{absent}</p>")
+    parts.append(_image(figures.pairing(f), "Which modes turn into which"))
+    parts += [
+        _image(figures.wave(wave), f"The wave in modes {wave.modes}") for wave in waves[:modes]
+    ]
+
+    parts.append("<h2>Modes</h2>")
+    parts += [_image(figures.mode(f, j), f"Mode {j}") for j in range(min(modes, f.rank))]
+    return MARK + HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _image(figure: Any, text: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    optional("matplotlib.pyplot", "plot", "plotting").close(figure)
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(text)}" src="data:image/png;base64,{data}">'

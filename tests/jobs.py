@@ -1,0 +1,88 @@
+"""Real runs of the command, which a test can watch and disturb."""
+
+import os
+import re
+import subprocess
+import tempfile
+import time
+from contextlib import suppress
+
+import psutil
+
+from tests.conftest import Outcome, command
+from tests.support import with_spectrum
+
+# A hundred small panels make each pass long enough to be hit.
+MANY_PANELS = {"DASK_DASKDUAL__TILE_SIZE": "64"}
+OPTIONS = ("--rank", 3, "--oversampling", 2, "--power-iterations", 1)
+STAGES = ("pass 1 of 3", "pass 2 of 3", "pass 3 of 3", "writing")
+
+
+def slow_input(path):
+    A = with_spectrum(30_000, 12, [0.7**j for j in range(12)])
+    A.to_zarr(path, chunks=(300, 12))
+    return A
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.005)
+    return found
+
+
+def alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Job:
+    """`daskdual svd`, in a process group of its own."""
+
+    def __init__(self, *args, env=None):
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        self.process = subprocess.Popen(
+            command("svd", *args),
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            text=True,
+            env=os.environ | MANY_PANELS | (env or {}),
+            start_new_session=True,
+        )
+        self.family = set()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.communicate()
+        self._log.close()
+
+    def log(self):
+        return os.pread(self._log.fileno(), 2**20, 0).decode()
+
+    def reach(self, stage):
+        """Wait until a stage starts."""
+
+        def started():
+            return re.search(rf"{stage}(?!.*checkpoint)", self.log())
+
+        until(lambda: started() or self.process.poll() is not None)
+        assert started(), self.log()
+        self.workers()
+
+    def workers(self):
+        found = []
+        with suppress(psutil.Error):
+            self.family |= set(psutil.Process(self.process.pid).children(recursive=True))
+            found = [p for p in self.family if alive(p) and "spawn_main" in " ".join(p.cmdline())]
+        return sorted(found, key=lambda process: process.pid)
+
+    def finish(self):
+        """Wait for the end, after which no process may be left."""
+        self.process.wait(120)
+        until(lambda: not any(map(alive, self.family)), 15)
+        return Outcome(self.process.returncode, self.process.stdout.read(), self.log())

@@ -1,0 +1,221 @@
+"""Zarr: the direct reader against the ordinary one, and the traps of the format."""
+
+import shutil
+import zipfile
+
+import dask
+import dask.array as da
+import numcodecs
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from hypothesis import given
+from hypothesis import strategies as st
+from zarr.codecs import (
+    BloscCodec,
+    BytesCodec,
+    Crc32cCodec,
+    GzipCodec,
+    ShardingCodec,
+    TransposeCodec,
+    ZstdCodec,
+)
+
+import daskdual as dd
+from daskdual.blocked.chunk_files import chunk_files
+from daskdual.blocked.stored import sources_of, zarr_source
+from tests.support import assert_close, assert_same_factors, full, parts
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+
+DIRECT = {
+    "plain": {"compressors": None},
+    "zstd": {"compressors": ZstdCodec(checksum=True)},
+    "gzip, crc32c": {"compressors": (GzipCodec(), Crc32cCodec())},
+    "blosc": {"compressors": BloscCodec()},
+    "big-endian": {"compressors": None, "serializer": BytesCodec(endian="big")},
+    "dotted keys": {"chunk_key_encoding": {"name": "default", "separator": "."}},
+    "v2 keys": {"chunk_key_encoding": {"name": "v2", "separator": "."}},
+    "sharded": {"shards": (14, 10)},
+    "sharded, plain": {"shards": (14, 10), "compressors": None},
+    "v2": {"zarr_format": 2},
+    "v2, Fortran, big-endian": {
+        "zarr_format": 2,
+        "order": "F",
+        "compressors": None,
+        "dtype": ">f4",
+    },
+    "v2, nested": {"zarr_format": 2, "chunk_key_encoding": {"name": "v2", "separator": "/"}},
+    "complex": {"dtype": "complex64", "fill_value": 1 + 2j},
+    "integers": {"dtype": "uint8", "fill_value": 3},
+}
+ORDINARY = {
+    "transposed": {"filters": TransposeCodec(order=(1, 0))},
+    "v2, filtered": {"zarr_format": 2, "filters": [numcodecs.Delta("<f8")]},
+    "index first": {
+        "serializer": ShardingCodec(chunk_shape=(7, 1), index_location="start"),
+        "compressors": None,
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def arrays(tmp_path_factory):
+    root, found = tmp_path_factory.mktemp("codecs"), {}
+    for name, options in (DIRECT | ORDINARY).items():
+        options = {"dtype": "float64", "fill_value": 7} | options
+        found[name] = array = zarr.create_array(
+            root / name, shape=(40, 23), chunks=(7, 5), **options
+        )
+        array[:20] = np.arange(20 * 23).reshape(20, 23) % 251  # the rest is absent, or partly so
+        array[35:, 3:8] = 1
+    return found
+
+
+def interval(length):
+    return st.lists(st.integers(0, length), min_size=2, max_size=2, unique=True).map(
+        lambda x: slice(*sorted(x))
+    )
+
+
+@pytest.mark.parametrize("name", DIRECT | ORDINARY)
+@given(box=st.tuples(interval(40), interval(23)))
+def test_the_two_readers_agree(arrays, name, box):
+    assert (chunk_files(arrays[name]) is not None) == (name in DIRECT)
+    np.testing.assert_array_equal(zarr_source(arrays[name]).tile(box).compute(), arrays[name][box])
+
+
+@pytest.mark.parametrize("name", DIRECT | ORDINARY)
+def test_the_two_readers_give_one_result(arrays, name):
+    A = dd.DualArray(arrays[name], arrays["plain"])
+    with dask.config.set({"daskdual.direct-read": False}):
+        ordinary = dd.rccdsvd(A, 3)
+    assert_same_factors(dd.rccdsvd(A, 3), ordinary)
+
+
+def test_a_plain_chunk_is_mapped_even_behind_from_zarr(arrays):
+    x = da.from_zarr(str(arrays["plain"].store.root))
+    tile = sources_of(x)[0].tile(np.s_[7:14, 0:5]).compute()
+    assert not (tile.flags.owndata or tile.flags.writeable)
+    assert not sources_of(x + 0)[0].divisible
+
+
+def test_a_shard_is_one_dask_chunk(arrays):
+    assert dd.DualArray(arrays["sharded"], arrays["sharded"]).standard.chunksize == (14, 10)
+
+
+@pytest.mark.parametrize("direct", [True, False])
+@pytest.mark.parametrize(
+    "name", ["plain", "zstd", "gzip, crc32c", "blosc", "sharded", "sharded, plain"]
+)
+@pytest.mark.parametrize("keep", [0, 0.5])
+def test_a_truncated_chunk_is_named(arrays, name, keep, direct, tmp_path):
+    if keep == 0 and "sharded" in name and not direct:
+        pytest.skip("Zarr itself takes an empty shard for an absent one")
+    chunk = shutil.copytree(arrays[name].store.root, tmp_path / "a") / "c/1/1"
+    chunk.write_bytes(chunk.read_bytes()[: int(keep * chunk.stat().st_size)])
+    with (
+        dask.config.set({"daskdual.direct-read": direct}),
+        pytest.raises(dd.InputError, match=r"/a.* is corrupt or truncated"),
+    ):
+        dd.rccdsvd(dd.open_dual(tmp_path / "a", tmp_path / "a"), 2)
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_a_store_that_is_gone_is_not_read_as_fill_values(arrays, direct, tmp_path):
+    path = shutil.copytree(arrays["plain"].store.root, tmp_path / "a")
+    A = dd.open_dual(path, path)
+    shutil.rmtree(path)
+    with (
+        dask.config.set({"daskdual.direct-read": direct}),
+        pytest.raises(FileNotFoundError, match="gone"),
+    ):
+        dd.norm(A)
+
+
+@pytest.mark.parametrize("fill", [0, None])
+def test_zeros_are_data_in_a_plain_version_2_array(fill, tmp_path):
+    x = np.eye(8)
+    zarr.create_array(tmp_path / "x", data=x, chunks=(2, 2), zarr_format=2, fill_value=fill)
+    assert_close(dd.from_timeseries(tmp_path / "x").standard, x, 0)
+    assert dd.norm(dd.open_dual(tmp_path / "x", tmp_path / "x")).standard == pytest.approx(8**0.5)
+
+
+@pytest.mark.parametrize("with_coordinates", [True, False])
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize(
+    "encoding",
+    [
+        {"dtype": "int16", "scale_factor": 0.5, "add_offset": 10.0, "_FillValue": -99},
+        {"_FillValue": 1e20},
+    ],
+    ids=["packed", "filled"],
+)
+def test_what_xarray_encodes_is_decoded_once(encoding, version, with_coordinates, tmp_path):
+    x = np.arange(24.0).reshape(4, 6)
+    x[2] = np.nan
+    coordinates = {"time": np.arange(6)} if with_coordinates else {}
+    dataset = xr.Dataset({"x": (("site", "time"), x)}, coordinates)
+    dataset.to_zarr(tmp_path / "x", zarr_format=version, encoding={"x": encoding})
+    for source in (
+        tmp_path / "x",
+        tmp_path / "x/x",
+        zarr.open_array(tmp_path / "x/x"),
+        xr.open_zarr(tmp_path / "x"),
+    ):
+        assert_close(dd.from_timeseries(source).standard, x[[0, 1, 3]], 0)
+
+
+def test_packing_in_a_plain_array_is_masked_and_then_scaled(tmp_path):
+    attributes = {"scale_factor": 2, "add_offset": -1, "_FillValue": -1}
+    stored = np.array([[0, 1, 2], [-1, -1, -1]], "int8")
+    zarr.create_array(tmp_path / "x", data=stored, attributes=attributes)
+    assert_close(dd.from_timeseries(tmp_path / "x").standard, [[-1, 1, 3]], 0)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_stale_consolidated_metadata_is_ignored(version, tmp_path):
+    x = np.arange(40.0).reshape(8, 5) ** 2
+    dataset = xr.Dataset({"x": (("time", "site"), x)}, {"time": np.arange(8)})
+    dataset.isel(time=slice(5)).to_zarr(tmp_path / "x", zarr_format=version, consolidated=True)
+    root = tmp_path / "x" / (".zmetadata" if version == 2 else "zarr.json")
+    stale = root.read_bytes()
+    dataset.isel(time=slice(5, None)).to_zarr(tmp_path / "x", append_dim="time")
+    root.write_bytes(stale)
+    assert_close(dd.from_timeseries(tmp_path / "x").standard, x.T, 0)
+
+
+@pytest.mark.parametrize("folder", ["", "in.zarr"])
+def test_a_bare_zip_is_read_and_never_written(folder, stored, client, tmp_path):
+    A, path = stored
+    archive = shutil.make_archive(
+        tmp_path / "x", "zip", path.parent if folder else path, folder or "."
+    )
+    assert zipfile.is_zipfile(archive)
+    f = dd.rccdsvd(dd.open_dual(archive), 4)
+    assert_same_factors(f, dd.rccdsvd(A, 4))
+    with pytest.raises(dd.InputError, match="zip"):
+        f.to_zarr(tmp_path / "out.zip")
+
+
+def test_arrays_in_groups_without_metadata(tmp_path):
+    zarr.create_array(tmp_path / "group/array", data=np.eye(3))
+    assert_close(dd.from_timeseries(tmp_path).standard, np.eye(3), 0)
+    (tmp_path / "group/array/zarr.json").write_text('{"node_type": "arr')
+    with pytest.raises(dd.InputError, match="corrupt"):
+        dd.from_timeseries(tmp_path)
+
+
+@pytest.mark.skipif(
+    not hasattr(zarr.Array, "read_chunk_sizes"), reason="this zarr has only regular chunks"
+)
+def test_chunks_of_varying_size(tmp_path):
+    A = full(20, 6)
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        for name, x in zip(("standard", "infinitesimal"), parts(A), strict=True):
+            zarr.create_array(
+                tmp_path / name, shape=x.shape, dtype=x.dtype, chunks=[[3, 10, 7], [2, 4]]
+            )[:] = x
+        assert_same_factors(dd.rccdsvd(dd.open_dual(tmp_path), 3), dd.rccdsvd(A, 3))
+    assert_same_factors(dd.rccdsvd(dd.open_dual(tmp_path), 3), dd.rccdsvd(A, 3))
