@@ -3,13 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-deploy soak lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2
+
+# Needs root, and Debian's slurmctld, slurmd, slurm-client, munge and systemd.
+test-deploy: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet -e ".[deploy-test]"
+	$(BIN)/pytest -m deploy tests/test_deploy.py
+
+soak: $(VENV)/.dev
+	$(BIN)/pytest -s -m soak tests/test_faults.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

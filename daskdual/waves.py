@@ -18,6 +18,7 @@ from daskdual.result import DualSVD
 
 MOST_MODES = 4  # that one wave may be spread over, as when two waves are equally strong
 SPREAD_SCORE = 0.95  # what a wave needs that takes more than two
+CLEAN_SCORE = 0.9  # above which a pair is not worth widening
 CHANCE = 1e-3  # that white noise passes for a wave
 
 
@@ -118,11 +119,15 @@ def find_waves(f: DualSVD, min_score: float = 0.7) -> list[Wave]:
     found: list[tuple[float, complex, _Pattern]] = []
     for j in np.flatnonzero(rates.imag > 0):
         order = np.argsort(-parts[:, j], kind="stable").tolist()
-        for count in range(2, min(MOST_MODES, f.rank) + 1):
-            pattern = _nearest(coupling, order[:count], rates[j])
-            if pattern and pattern.score >= _needed(min_score, count, f):
-                found.append((parts[order[:count], j].sum() - count, rates[j], pattern))
-                break
+        passed = [
+            pattern
+            for count in range(2, min(MOST_MODES, f.rank) + 1)
+            if (pattern := _nearest(coupling, order[:count], rates[j]))
+            and pattern.score >= _needed(min_score, count, f)
+        ]
+        if passed:  # the fewest modes that hold it cleanly, or else the pair
+            pattern = next((p for p in passed if p.score >= CLEAN_SCORE), passed[0])
+            found.append((parts[pattern.modes, j].sum() - len(pattern.modes), rates[j], pattern))
 
     waves: list[Wave] = []
     for _, rate, pattern in sorted(found, key=lambda item: -item[0]):  # the purest first

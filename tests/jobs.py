@@ -12,19 +12,19 @@ import psutil
 from tests.conftest import Outcome, command
 from tests.support import with_spectrum
 
-# A hundred small panels make each pass long enough to be hit.
-MANY_PANELS = {"DASK_DASKDUAL__TILE_SIZE": "64"}
+# Forty small panels make each pass long enough to be hit.
+MANY_PANELS = {"DASK_DASKDUAL__TILE_SIZE": "14400"}
 OPTIONS = ("--rank", 3, "--oversampling", 2, "--power-iterations", 1)
 STAGES = ("pass 1 of 3", "pass 2 of 3", "pass 3 of 3", "writing")
 
 
 def slow_input(path):
-    A = with_spectrum(30_000, 12, [0.7**j for j in range(12)])
-    A.to_zarr(path, chunks=(300, 12))
+    A = with_spectrum(24_000, 12, [0.7**j for j in range(12)])
+    A.to_zarr(path, chunks=(600, 12))
     return A
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=40):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "waited in vain"
@@ -83,6 +83,6 @@ class Job:
 
     def finish(self):
         """Wait for the end, after which no process may be left."""
-        self.process.wait(120)
+        self.process.wait(60)
         until(lambda: not any(map(alive, self.family)), 15)
         return Outcome(self.process.returncode, self.process.stdout.read(), self.log())

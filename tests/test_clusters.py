@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+import ssl
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -44,14 +45,14 @@ def worker(address, **options):
     return dask("worker", address, "--no-nanny", "--nthreads", 1, **options)
 
 
-def test_tls_through_dasks_own_settings(stored, tmp_path):
+def test_tls_through_dasks_own_settings(cli, stored, tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
         tmp_path / "own.pem"
     )
-    trusting = {"DASK_DISTRIBUTED__COMM__TLS__CA_FILE": str(tmp_path / "ca.pem")}
-    tls = trusting | {"DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True"}
+    tls = {"DASK_DISTRIBUTED__COMM__TLS__CA_FILE": str(tmp_path / "ca.pem")}
+    tls |= {"DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True"}
     tls |= {
         f"DASK_DISTRIBUTED__COMM__TLS__{role}__CERT": str(tmp_path / "own.pem")
         for role in ("SCHEDULER", "WORKER", "CLIENT")
@@ -59,8 +60,14 @@ def test_tls_through_dasks_own_settings(stored, tmp_path):
     file, line = tmp_path / "scheduler.json", ("svd", stored[1], tmp_path / "out", "--rank", 4)
     with scheduler(file, "--protocol", "tls", env=tls) as (address, _), worker(address, env=tls):
         assert address.startswith("tls://127.0.0.1")
-        refused = shell(*line, "--scheduler", address, "--timeout", 1, env=trusting)
-        refused.refused("cannot reach", "TLS", code=1)
+        cli(*line, "--scheduler", address).refused("TLS")
+        context = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+        plain_socket = socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])), 5)
+        with (
+            pytest.raises(ssl.SSLError, match="CERTIFICATE_REQUIRED"),
+            context.wrap_socket(plain_socket, server_hostname="127.0.0.1") as anonymous,
+        ):
+            anonymous.recv(1)
         outcome = shell(*line, "--scheduler-file", file, env=tls)
     assert outcome.code == 0, outcome.err
     assert_same_factors(dd.open_svd(tmp_path / "out"), dd.rccdsvd(stored[0], 4))

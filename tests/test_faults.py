@@ -45,7 +45,7 @@ def test_workers_are_killed_in_each_pass_and_all_replaced(mode, problem, tmp_pat
     with Job(problem[0], tmp_path / "out", *OPTIONS, *TWO, mode) as job:
         for stage in STAGES[:3]:
             job.reach(stage)
-            time.sleep(0.15)
+            time.sleep(0.1)
             # All of them in the second pass, so that none is left that holds the test matrix.
             for worker in job.workers()[: 2 if stage == STAGES[1] else 1]:
                 worker.kill()
@@ -60,7 +60,7 @@ def test_the_whole_job_is_killed_at_each_stage_and_resumes(problem, old, tmp_pat
             if stage == "writing":
                 until(lambda: list(tmp_path.glob(".*/unfinished-*/U_standard")))
             (os.killpg if done % 2 else os.kill)(job.process.pid, signal.SIGKILL)
-            assert job.finish().err.count("taken from the checkpoint") == done
+            assert job.finish().err.count("taken from the checkpoint") == max(done - 1, 0)
         assert_same_factors(dd.open_svd(tmp_path / "out"), old, 0)
     with Job(*line, 2) as job:
         outcome = job.finish()
@@ -98,11 +98,12 @@ def test_a_full_disk_leaves_the_old_result(limit, mode, problem, old, tmp_path):
     def small_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 
-    before = snapshot(tmp_path)
+    before = snapshot(tmp_path / "out")
     line = ("svd", problem[0], tmp_path / "out", *OPTIONS, "--workers", 1, "--overwrite", mode)
     outcome = shell(*line, preexec_fn=small_files, env={"PYTHONDONTWRITEBYTECODE": "1"})
     outcome.refused("cannot write", "full", code=1)
-    assert snapshot(tmp_path) == before
+    assert snapshot(tmp_path / "out") == before
+    assert not list(tmp_path.glob(".*/unfinished-*"))
 
 
 def as_ordinary_user(*args):

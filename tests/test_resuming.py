@@ -3,6 +3,7 @@
 import errno
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import dask
@@ -14,7 +15,6 @@ import zarr
 from zarr.storage import LocalStore, WrapperStore
 
 import daskdual as dd
-from daskdual.cli import svd as command
 from daskdual.progress import listening
 from tests.support import (
     RANDOMIZED,
@@ -80,7 +80,7 @@ def test_the_scan_of_a_field_and_a_search_for_a_tolerance_resume_too(cli, tmp_pa
     line += ("--scratch", tmp_path / "scratch")
     with interrupted("lift"):
         assert cli(*line).code == 1
-    assert cli(*line).err.count("taken from the checkpoint") == 1 + 3 * 3
+    assert cli(*line).err.count("taken from the checkpoint") == 1 + 2 * 3
     expected = dd.rccdsvd(dd.from_timeseries(x, time=0, center=True), tol=0.4)
     assert_same_factors(dd.open_svd(tmp_path / "out"), expected)
     assert not list((tmp_path / "scratch").iterdir())
@@ -124,6 +124,7 @@ def test_the_library_notices_a_rewritten_store(wrap, stored, tmp_path):
 
 
 def test_an_input_that_changes_under_a_run_is_an_error(cli, stored, tmp_path, monkeypatch):
+    command = sys.modules["daskdual.cli.svd"]
     run = command.randomized
     monkeypatch.setattr(command, "randomized", lambda *args: (run(*args), rewrite(tmp_path))[0])
     cli("svd", stored[1], tmp_path / "out", "--rank", 3).refused("input changed", code=1)

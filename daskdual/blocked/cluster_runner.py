@@ -32,7 +32,7 @@ class ClusterRunner(Runner):
     def __init__(self, client: Client) -> None:
         super().__init__(cluster_resources(client))
         self.client = client
-        self._staffed = time.monotonic()
+        self._started = self._asked = self._staffed = time.monotonic()
 
     def run(self, label: str, gather: Node, keep: Sequence[Node] = (), width: int = 1) -> Any:
         """See `Runner.run`."""
@@ -56,15 +56,13 @@ class ClusterRunner(Runner):
         # The n × ℓ test matrix is in the graph on purpose.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
             gather, *kept = self.client.get(self._placed(graph), graph.keys, sync=False)
-        self._staffed = time.monotonic()
+        self._started = self._asked = self._staffed = time.monotonic()
         try:
-            for future in (gather, *kept):
-                while not future.done():
-                    self._wait(future, graph, report)
-                if future.status in ("error", "cancelled"):
-                    future.result()
-                if future is gather:
-                    gathered = gather.result()
+            self._finish(gather, graph, report)
+            gathered = gather.result()
+            for future in kept:
+                self._finish(future, graph, report)
+            gather.release()  # or the loss of its worker would run the whole pass again
             return [gathered, *kept]
         except BaseException:
             # The traceback would keep the futures, and with them the work, alive.
@@ -82,28 +80,37 @@ class ClusterRunner(Runner):
         layer = MaterializedLayer(graph.tasks, annotations=notes)
         return HighLevelGraph({graph.name: layer}, {graph.name: set()})
 
+    def _finish(self, future: Any, graph: Graph, report: Report | None) -> None:
+        while not future.done():
+            self._wait(future, graph, report)
+        if future.status in ("error", "cancelled"):
+            future.result()
+
     def _wait(self, future: Any, graph: Graph, report: Report | None) -> None:
         try:
             wait([future], timeout=POLL)
             return
         except TimeoutError:
             pass
+        now = time.monotonic()
         try:
-            workers, done, total = self.client.run_on_scheduler(_state, graph.token)
+            workers = self.client.nthreads()
+            # Each question is a line in the scheduler's log, so a long pass asks ever less often.
+            if report and now - self._asked > (now - self._started) / 30:
+                self._asked = now
+                report(*self.client.run_on_scheduler(_progress, graph.token))
         except (OSError, AttributeError, RuntimeError):  # the client is closing, each in its way
             raise CommClosedError from None
-        if report:
-            report(done, total)
         if workers:
-            self._staffed = time.monotonic()
-        elif time.monotonic() - self._staffed > patience():
+            self._staffed = now
+        elif now - self._staffed > patience():
             raise no_workers()
 
 
-def _state(token: str, dask_scheduler: Any = None) -> tuple[int, int, int]:
-    """The number of workers, of a graph's tasks that are done, and of all its tasks."""
+def _progress(token: str, dask_scheduler: Any = None) -> tuple[int, int]:
+    """How many of a graph's tasks are done, and how many it has."""
     groups = [group for name, group in dask_scheduler.task_groups.items() if token in name]
     total = sum(sum(group.states.values()) for group in groups)
     unfinished = ("waiting", "queued", "no-worker", "processing")
     done = total - sum(group.states[state] for group in groups for state in unfinished)
-    return len(dask_scheduler.workers), done, max(total, 1)
+    return done, max(total, 1)

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +69,8 @@ class Workspace:
         earlier, self._kept = self._kept, [*self._kept * more, (folder, len(keep))]
         writing(self.directory, self._commit, gathered, folder)
         for old, _ in () if more else earlier:
-            writing(self.directory, (self.directory / old).remove)
+            with suppress(OSError):  # a cancelled task may still write there; `close` gets it
+                (self.directory / old).remove()
         return gathered
 
     def file(self, folder: str, index: int) -> Location:

@@ -156,6 +156,8 @@ def local_cluster(workers: int, memory: int | str) -> Iterator[LocalCluster]:
             dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=quiet,
+            # Ctrl-C reaches the whole process group, and is this process's to act on.
+            preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
             security=Security() if Security().require_encryption else None,
         ) as cluster,
     ):

@@ -4,6 +4,7 @@ import functools
 import logging
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,7 +26,7 @@ class Stopped(BaseException):
     """A signal has asked the command to end."""
 
     def __init__(self, number: int) -> None:
-        self.number = signal.Signals(number)
+        self.number = number
 
 
 @contextmanager
@@ -35,19 +36,36 @@ def _stoppable() -> Iterator[None]:
     def leave(number: int, frame: object = None) -> None:
         os._exit(128 + number)  # local workers watch this process, and end with it
 
-    def stop(number: int, frame: object) -> None:
+    def later(seconds: float, function: Callable[..., None], *args: Any) -> None:
+        timer = threading.Timer(seconds, function, args)
+        timer.daemon = True
+        timer.start()
+
+    def unwind(number: int, frame: object) -> None:
         for each in before:
             signal.signal(each, leave)
-        deadline = threading.Timer(GRACE, leave, [number])
-        deadline.daemon = True
-        deadline.start()
         raise Stopped(number)
+
+    def stop(number: int, frame: object) -> None:
+        later(GRACE, leave, number)
+        log.error("stopped by %s", signal.Signals(number).name)
+        unwind(number, frame)
+
+    def swallowed(event: Any) -> None:
+        """Python drops an exception that lands in a finalizer, so raise this one again."""
+        if not isinstance(event.exc_value, Stopped):
+            hook(event)
+            return
+        signal.signal(event.exc_value.number, unwind)
+        later(0.01, os.kill, os.getpid(), event.exc_value.number)
 
     main = threading.current_thread() is threading.main_thread()
     before = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM) if main}
+    hook, sys.unraisablehook = sys.unraisablehook, swallowed
     try:
         yield
     finally:
+        sys.unraisablehook = hook
         for number, handler in before.items():
             if signal.getsignal(number) is stop:
                 signal.signal(number, handler)
@@ -67,7 +85,6 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         except typer.Exit:
             raise
         except Stopped as stop:
-            log.error("stopped by %s", stop.number.name)
             raise typer.Exit(128 + stop.number) from None
         except Exception as error:
             log.error("%s", _explain(error), exc_info=debug)

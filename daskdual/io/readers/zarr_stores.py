@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -118,7 +119,7 @@ def _load(place: Location, arrays: dict[str, "zarr.Array[Any]"], path: str) -> F
     variable = decoded(raw)[name]
     # With nothing to decode, the chunks can be read directly.
     return (
-        lazy_field(place, group, variable)
+        lazy_field(place, path, partial(nullcontext, variable))
         if Packing.of_zarr(array)
         else labelled(variable, as_array(array))
     )
