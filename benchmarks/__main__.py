@@ -16,6 +16,7 @@ CASES = {
         scale.layouts,
         scale.rows,
         scale.graphs,
+        scale.field,
         scale.large,
         scale.lazy,
     )

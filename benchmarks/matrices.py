@@ -23,7 +23,7 @@ NOISE = 1e-4
 
 
 @lru_cache(maxsize=4)
-def _modes(length, start, stop, shift=0):
+def cosines(length, start, stop, shift=0):
     """Some rows of orthogonal cosines, whose entries have unit variance."""
     x = (np.arange(start, min(stop, length)) + 0.5) / length
     return np.sqrt(2) * np.cos(np.pi * np.outer(x, np.arange(1, RANK + 1) + shift))
@@ -31,8 +31,8 @@ def _modes(length, start, stop, shift=0):
 
 def tile(shape, rows, columns, part):
     """Rank 50 plus noise. The infinitesimal part has other left vectors."""
-    x = _modes(shape[0], rows.start, rows.stop, 30 * part) * WEIGHTS
-    x = x @ _modes(shape[1], columns.start, columns.stop).T
+    x = cosines(shape[0], rows.start, rows.stop, 30 * part) * WEIGHTS
+    x = x @ cosines(shape[1], columns.start, columns.stop).T
     noise = np.random.default_rng([part, rows.start, columns.start]).random(x.shape)
     noise -= 0.5
     noise *= NOISE

@@ -15,7 +15,7 @@ import zarr
 
 import daskdual as dd
 from benchmarks.harness import GiB, Watch, interleaved, table, worker_pids, workers
-from benchmarks.matrices import RANK, P, Q, check_values, generated, stored
+from benchmarks.matrices import RANK, WEIGHTS, P, Q, check_values, cosines, generated, stored
 from benchmarks.speed import ours
 from daskdual.blocked.graph import Graph, value
 from daskdual.blocked.panels import Panels
@@ -158,6 +158,35 @@ def large(settings):
         "RE2 verified",
     ]
     table(header, [[f"{summary['seconds']:.0f}", f"{peak.total / GiB:.2f}", *errors]])
+
+
+def field(settings):
+    """A 4 GB (time, lat, lon) store in chunks of four steps, through the command line."""
+    steps, grid = 1_000, (720, 1_440)
+    with tempfile.TemporaryDirectory(dir=settings.directory) as directory:
+        path, points = Path(directory, "field.zarr"), slice(0, np.prod(grid))
+        names = ("time", "lat", "lon")
+        x = zarr.create_array(
+            path, shape=(steps, *grid), chunks=(4, *grid), dtype="float32", dimension_names=names
+        )
+        maps, courses = (
+            cosines(points.stop, 0, points.stop)[:, :6].T.astype("float32"),
+            cosines(steps, 0, steps)[:, :6],
+        )
+        noise = np.random.default_rng(0).normal(280, 0.01, (4, *grid)).astype("float32")
+        for t in range(0, steps, 4):
+            x[t : t + 4] = ((courses[t : t + 4] * WEIGHTS[:6]).astype("float32") @ maps).reshape(
+                4, *grid
+            ) + noise
+        options = ("--time", "time", "--center", "--rank", 6, "--power-iterations", Q)
+        summary, peak = _command("svd", path, path.with_name("out.zarr"), *options)
+    np.testing.assert_allclose(
+        summary["singular_values"], WEIGHTS[:6] * np.sqrt(steps * points.stop), rtol=1e-3
+    )
+    sizes = (f"{size / GiB:.2f}" for size in (peak.worker, peak.total))
+    table(
+        ["seconds", "peak GiB a worker", "peak GiB in all"], [[f"{summary['seconds']:.0f}", *sizes]]
+    )
 
 
 def lazy(settings):

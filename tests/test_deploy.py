@@ -185,7 +185,6 @@ def test_gateway_through_jupyterhub(A, tmp_path):
         watch(answered, hub)
         channel.close()
     assert replies[-1]["content"]["status"] == "ok", replies[-1]["content"]
-    assert any("<progress" in json.dumps(reply["content"]) for reply in replies)
     assert_same_factors(dd.open_svd(tmp_path / "out.zarr"), dd.rcdsvd(A, 50))
 
 

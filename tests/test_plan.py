@@ -119,6 +119,25 @@ def test_two_reads_a_sweep_give_the_same_factors(shape, chunks, dtype, run, tmp_
     assert_same_factors(f, run(A, 5))
 
 
+@pytest.mark.parametrize("field", [False, True])
+def test_chunks_too_tall_for_one_panel_are_cut(field, machine, tmp_path):
+    x = np.random.default_rng(0).normal(size=(30, 100, 400))
+    stored = zarr.create_array(
+        tmp_path / "x",
+        data=x if field else x.reshape(30, -1),
+        chunks=(2, 100, 400) if field else (2, 40_000),
+    )
+    A = dd.from_timeseries(stored, time=0) if field else dd.DualArray(stored, stored)
+    machine(240 * 2**20)
+    with dask.config.set(
+        {"daskdual.tile-size": "1MB", "num_workers": 1, "temporary-directory": "/nowhere"}
+    ):
+        plan = dd.plan(A, 10, scratch=tmp_path)
+        f = dd.rccdsvd(A, 10, scratch=tmp_path)
+    assert plan.passes[0].bytes == x.nbytes * plan.to_dict()["panels"] > x.nbytes
+    assert_same_factors(f, dd.rccdsvd(A.compute(), 10))
+
+
 @pytest.mark.parametrize("where", ["memory", "scratch"])
 @pytest.mark.parametrize("chunks", [(50, 40), (400, 4)])
 def test_a_decoded_copy_saves_decoding_again(where, chunks, machine, tmp_path, monkeypatch):

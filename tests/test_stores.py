@@ -61,7 +61,10 @@ def test_a_result_is_replaced_only_when_asked(f, exchange, tmp_path, monkeypatch
         other.to_zarr(path)
     dd.open_svd(path).to_zarr(path, overwrite=True)  # reads what it replaces
     assert_same_factors(dd.open_svd(path), f, 0)
+    stale = dd.open_svd(path)
     other.to_zarr(path, overwrite=True)
+    with pytest.raises(dd.InputError, match="was replaced"):
+        stale.U.compute()
     assert_same_factors(dd.open_svd(path), other, 0)
     assert list(tmp_path.iterdir()) == [path]
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from dask.base import tokenize
 
 from daskdual.blocked.graph import Node, inline, reduce, task, value
-from daskdual.blocked.planner import tile_bytes
+from daskdual.blocked.layouts import tile_bytes
 from daskdual.blocked.schedulers import open_runner
 from daskdual.blocked.source import Box, Edges, Source, longest, spans
 from daskdual.blocked.workspace import Workspace
@@ -36,21 +35,22 @@ class Series:
         self.space = [j for j in range(len(field.shape)) if j != axis]
         self.grid = tuple(field.shape[j] for j in self.space)
         self.steps = field.shape[axis]
-        edges = self._point_edges()
+        edges, self._slab = self._point_edges()
         self._free = (0,) * (edges is None) + (1,) * (axis in field.divisible)
         self._edges = edges or (0, math.prod(self.grid))
 
-    def _point_edges(self) -> Edges | None:
-        """Where a run of points can end without cutting a chunk, or None for anywhere."""
+    def _point_edges(self) -> tuple[Edges | None, int]:
+        """Where a run of points can end without cutting a chunk, or None for anywhere.
+
+        Also the number of points in one step along the first space axis that has chunks.
+        """
         for depth, j in enumerate(self.space):
             if self.field.grain(j) > 1:
                 inner = math.prod(self.grid[depth + 1 :])
                 starts = np.arange(math.prod(self.grid[:depth])) * self.grid[depth]
-                return (
-                    0,
-                    *(np.add.outer(starts, self.field.edges[j][1:]) * inner).ravel().tolist(),
-                )
-        return None
+                ends = np.add.outer(starts, self.field.edges[j][1:]) * inner
+                return (0, *ends.ravel().tolist()), inner
+        return None, 1
 
     def _read(self, points: slice, steps: slice) -> list[Node]:
         at = self.axis
@@ -136,13 +136,8 @@ class Series:
 
     def _widened(self, chosen: Array) -> slice:
         """A run that covers these points. Ragged ends would make several reads of one chunk."""
-        start, stop = int(chosen[0]), int(chosen[-1]) + 1
-        if 0 in self._free:
-            return slice(start, stop)
-        return slice(
-            self._edges[bisect_right(self._edges, start) - 1],
-            self._edges[bisect_left(self._edges, stop)],
-        )
+        first, last = (int(point) // self._slab for point in chosen[[0, -1]])
+        return slice(first * self._slab, (last + 1) * self._slab)
 
 
 def _boxes(start: int, stop: int, grid: tuple[int, ...]) -> Iterator[Box]:

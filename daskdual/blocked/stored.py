@@ -18,7 +18,7 @@ from zarr.storage import FsspecStore, MemoryStore, ZipStore
 
 from daskdual.blocked.chunk_files import chunk_files, metadata_file, require_visible
 from daskdual.blocked.graph import Graph, Node, inline
-from daskdual.blocked.planner import tile_bytes
+from daskdual.blocked.layouts import tile_bytes
 from daskdual.blocked.source import (
     Box,
     Edges,

@@ -1,16 +1,19 @@
 """Store a decomposition, and open it again."""
 
 import itertools
+import uuid
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import zarr
 
 from daskdual.blocked.grams import grams_of
 from daskdual.dual import DualArray
 from daskdual.errors import InputError, PathNotFoundError
+from daskdual.fingerprint import digest
 from daskdual.io.group import Entry, row_chunks, write_group
 from daskdual.io.label_store import label_entries, stored_labels
 from daskdual.io.publish import Output
@@ -100,7 +103,11 @@ def _open(place: Location) -> DualSVD:
     except FileNotFoundError as error:
         raise corrupt(place, error) from None
     _require_chunks(place, arrays)
-    U, V = (DualArray(*(arrays[f"{name}_{part}"] for part in PARTS)) for name in "UV")
+    root = _root(place)
+    U, V = (
+        DualArray(*(_Factor(arrays[f"{name}_{part}"], place, root).lazy() for part in PARTS))
+        for name in "UV"
+    )
     S = DualArray(*(arrays[f"S_{part}"][:] for part in PARTS))
     errors, norms = Errors(**stamp["errors"]), tuple(stamp["norms"])
     labels = stamp["labels"] and stored_labels(stamp["labels"], arrays)
@@ -116,6 +123,30 @@ def _open(place: Location) -> DualSVD:
         labels,
         np.asarray(arrays["gram"][...]),
     )
+
+
+def _root(place: Location) -> str:
+    return digest(place.fs.cat_file((place / "zarr.json").path))
+
+
+class _Factor:
+    """A stored array that notices when its result is replaced, and does not mix the two."""
+
+    def __init__(self, array: "zarr.Array[Any]", place: Location, root: str) -> None:
+        self.array, self.place, self.root = array, place, root
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+
+    def lazy(self) -> da.Array:
+        name, meta = f"{self.array.basename}-{uuid.uuid4().hex}", np.empty((0, 0), self.dtype)
+        factor: da.Array = da.from_array(self, self.array.chunks, name, fancy=False, meta=meta)
+        return factor
+
+    def __getitem__(self, index: Any) -> Any:
+        try:
+            return reading(self.place, self.array.__getitem__, index)
+        finally:
+            if reading(self.place, _root, self.place) != self.root:
+                raise InputError(f"{self.place} was replaced after it was opened: open it again")
 
 
 def _require_chunks(place: Location, arrays: Mapping[str, "zarr.Array[Any]"]) -> None:
