@@ -30,7 +30,7 @@ def working_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
 
 def as_parts(standard: Any, infinitesimal: Any) -> tuple[Part, Part]:
     """Check the two parts, and give them one dtype and one kind: in memory, or lazy."""
-    s, i = as_array(standard), as_array(infinitesimal)
+    s, i = as_array(standard), as_array(_aligned(infinitesimal, standard))
     if s.shape != i.shape:
         raise InputError(
             f"the standard part has shape {s.shape} and the infinitesimal part {i.shape}: "
@@ -49,18 +49,40 @@ def as_parts(standard: Any, infinitesimal: Any) -> tuple[Part, Part]:
     return tuple(x if x.dtype == dtype else x.astype(dtype) for x in (s, i))
 
 
+def _aligned(x: Any, other: Any) -> Any:
+    """Labelled parts are paired by their labels, and not by position."""
+    if not (hasattr(x, "coords") and hasattr(other, "coords")):
+        return x
+    for dim in set(x.indexes) & set(other.indexes):
+        require_same_grid(dim, x[dim].values, other[dim].values)
+    return x.transpose(*other.dims) if set(x.dims) == set(other.dims) else x
+
+
+def require_same_grid(name: str, a: Array, b: Array) -> None:
+    """Refuse two parts whose coordinates differ."""
+    if not np.array_equal(a, b):
+        raise InputError(f"the two parts differ in their coordinate {name!r}: put them on one grid")
+
+
+def _decoded(stored: Part, packing: Packing) -> Part:
+    if not packing:
+        return stored
+    dtype = working_dtype(stored.dtype)
+    if not isinstance(stored, da.Array):
+        return packing.decode(stored, dtype)
+    return stored.map_blocks(packing.decode, dtype, meta=np.empty((0,) * stored.ndim, dtype))
+
+
 def as_array(x: Any) -> Part:
     """View `x` as a NumPy array if it is in memory, and as a Dask array if it is not."""
     if hasattr(x, "dims") and hasattr(x, "data"):  # xarray, which need not be installed
-        x = x.data
+        return _decoded(as_array(x.data), Packing.of(x.attrs))
     if isinstance(x, zarr.Array):
-        dtype = working_dtype(x.dtype)
+        working_dtype(x.dtype)
         # Dask would name the tasks after the path, and a live cluster would then serve old
         # blocks of a store that has been rewritten.
         stored = da.from_array(x, chunks=stored_chunks(x), name=f"from-zarr-{uuid.uuid4().hex}")
-        if packing := Packing.of_zarr(x):
-            return stored.map_blocks(packing.decode, dtype, meta=np.empty((0,) * x.ndim, dtype))
-        return stored
+        return _decoded(stored, Packing.of_zarr(x))
     if isinstance(x, da.Array):
         if isinstance(x._meta, np.ma.MaskedArray):
             x = da.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)

@@ -194,6 +194,43 @@ def test_a_glob_is_joined_in_the_order_of_its_times(tmp_path, cli):
     cli("info", tmp_path / "*.nc", "--time", "time").refused("differ", "'lon'")
 
 
+def test_a_glob_of_single_frames_and_what_must_agree_in_it(tmp_path):
+    x = field().assign_coords(depth=5, bed=(("lat", "lon"), np.ones((4, 5))))
+    for j in range(12):
+        x[j].to_netcdf(tmp_path / f"{11 - j}.nc")
+    for time in (None, "time"):
+        assert_close(
+            parts(dd.from_timeseries(tmp_path / "*.nc", time)), parts(dense(x, 0, days(x))), 1e-14
+        )
+    for name in ("depth", "bed"):
+        x[0].assign_coords({name: x[name] + 1}).to_netcdf(tmp_path / "11.nc")
+        with pytest.raises(dd.InputError, match=name):
+            dd.from_timeseries(tmp_path / "*.nc")
+
+
+def test_time_is_found_by_its_attributes_and_longitude_is_never_taken_for_it():
+    x = field().rename(time="counter")
+    assert dd.from_timeseries(x).shape == (14, 12)
+    with pytest.raises(dd.InputError, match="marked as time"):
+        dd.from_timeseries(x.drop_vars("counter"))
+
+
+def test_a_data_array_that_was_not_decoded_is(tmp_path):
+    encoding = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -999}
+    field().to_netcdf(tmp_path / "x.nc", encoding={"heat": encoding})
+    with xr.open_dataarray(tmp_path / "x.nc", decode_cf=False) as raw:
+        assert_close(
+            parts(dd.from_timeseries(raw)), parts(dd.from_timeseries(tmp_path / "x.nc")), 1e-15
+        )
+
+
+def test_labelled_parts_are_paired_by_their_labels():
+    x = field()[:3, :3, 0]
+    assert_close(dd.DualArray(x, x.T).infinitesimal, x, 0)
+    with pytest.raises(dd.InputError, match="'lat'"):
+        dd.DualArray(x, x[:, ::-1])
+
+
 def test_files_without_times_are_joined_by_number(tmp_path):
     for j in range(12):
         np.save(tmp_path / f"frame{j}.npy", np.full((1, 4), j))

@@ -89,6 +89,11 @@ def svd(
             raise InputError(
                 f"the output {output.target} overlaps the input {file}: choose another"
             )
+    scratch = storage.place(keeping.scratch) if keeping.scratch else output.work
+    if any(place.contains(scratch) for place in (*data.files, output.target)):
+        raise InputError(
+            f"the scratch directory {scratch} overlaps the input or the output: move it"
+        )
     identity = {
         "paths": list(map(str, data.files)),
         "fingerprint": data.fingerprint(),
@@ -100,7 +105,6 @@ def svd(
         log.info("%s is up to date: skipping", output.target)
     else:
         with output.claimed():
-            scratch = storage.place(keeping.scratch) if keeping.scratch else output.work
             workspace = _workspace(scratch, output, keeping.checkpoint, identity, options)
             try:
                 f = _compute(data, identity, sketching, cluster, workspace, output)

@@ -55,9 +55,7 @@ def labelled(array: Any, data: Part | None = None) -> Field:
     """The field of an `xarray.DataArray`, or its labels on other `data`."""
     dims = tuple(map(str, array.dims))
     coordinates = {
-        str(name): _coordinate(coordinate.variable)
-        for name, coordinate in array.coords.items()
-        if coordinate.ndim
+        str(name): _coordinate(coordinate.variable) for name, coordinate in array.coords.items()
     }
     name, units = (None if x is None else str(x) for x in (array.name, array.attrs.get("units")))
     return Field(as_array(array) if data is None else data, name, dims, coordinates, units)

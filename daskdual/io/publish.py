@@ -27,6 +27,8 @@ class Output:
                 f"{self.target} would be a zip file, which parallel writers corrupt: "
                 "write a directory, and zip it afterwards"
             )
+        if self.target.name.lower().endswith((".nc", ".h5", ".mat", ".npy", ".npz")):
+            raise InputError(f"{self.target} would be a Zarr directory: end its name in .zarr")
         self.work = work_directory(self.target)
         self._confirm: Callable[[], None] = lambda: None
 

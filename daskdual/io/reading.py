@@ -12,6 +12,7 @@ from daskdual.io.field import Field
 from daskdual.io.formats import Contents
 from daskdual.io.joining import join
 from daskdual.location import Location, PathLike
+from daskdual.parts import require_same_grid
 from daskdual.storage import reading
 
 PAIRS = (("standard", "infinitesimal"), ("a_s", "a_i"), ("as", "ai"))
@@ -60,7 +61,12 @@ def open_dual(
     if infinitesimal is not None:
         second = _only(Location.of(infinitesimal, storage_options), expected)
         names = names or [None]
-        return _pair(first.load(names[0]), second.load(names[-1]))
+        s, i = (
+            None if "" in c.variables else n for c, n in ((first, names[0]), (second, names[-1]))
+        )
+        return _pair(first.load(s), second.load(i))
+    if not names and {"U_standard", "S_standard"} <= set(first.variables):
+        raise InputError(f"{first.place} is a daskdual result: pass the matrix, or use open_svd")
     names = names or _conventional(first)
     if len(names) == 2:
         return _pair(*map(first.load, names))
@@ -76,8 +82,8 @@ def open_dual(
     raise InputError(
         f"{first.place} gives one array of shape {field.data.shape}"
         f"{f' over {field.dims}' if field.dims else ''}, and no infinitesimal part: name its time "
-        "axis with --time, or pass --infinitesimal PATH (in Python, use from_timeseries, "
-        "or pass a second path)"
+        "axis with --time, both parts with --variable S,I, or pass --infinitesimal (in Python, "
+        "use from_timeseries, variable=(S, I), or a second path)"
     )
 
 
@@ -132,10 +138,8 @@ def _pair(s: Field, i: Field) -> DualArray:
     turned = s.dims and i.dims and s.dims != i.dims and s.dims == i.dims[::-1]
     for dim in s.dims or ():
         a, b = s.coordinates.get(dim), i.coordinates.get(dim)
-        if a and b and a.values.shape == b.values.shape and (a.values != b.values).any():
-            raise InputError(
-                f"the two parts differ in their coordinate {dim!r}: put them on one grid"
-            )
+        if a and b:
+            require_same_grid(dim, a.values, b.values)
     A = DualArray(s.data, i.data.T if turned else i.data)
     matrix_shape(A)
     return A

@@ -32,9 +32,14 @@ def whole_store(target: Location) -> Location:
 def _attributes(place: Location) -> dict[str, Any]:
     try:
         return dict(json.loads(place.fs.cat_file((place / "zarr.json").path))["attributes"][KEY])
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return {}
-    except (ValueError, KeyError, TypeError):
+    except (
+        FileNotFoundError,
+        NotADirectoryError,
+        IsADirectoryError,
+        ValueError,
+        KeyError,
+        TypeError,
+    ):
         return {}
 
 

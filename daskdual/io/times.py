@@ -1,5 +1,6 @@
 """Which axis of a field is time, and when its steps are."""
 
+import logging
 import math
 import numbers
 
@@ -7,14 +8,32 @@ import numpy as np
 
 from daskdual.errors import InputError
 from daskdual.io.field import Field
+from daskdual.labels import Coordinate
 from daskdual.parts import Array
+
+log = logging.getLogger("daskdual")
+
+
+def is_time(name: str, coordinate: Coordinate | None) -> bool:
+    """Whether its name or its CF attributes mark something as time."""
+    marks = coordinate.attributes if coordinate else {}
+    named = name.lower() in ("time", "valid_time", "t") or marks.get("standard_name") == "time"
+    return named or marks.get("axis") == "T" or " since " in marks.get("units", "")
+
+
+def _is_space(name: str, coordinate: Coordinate | None) -> bool:
+    marks = coordinate.attributes if coordinate else {}
+    named = name.lower() in ("lat", "latitude", "lon", "longitude")
+    return named or marks.get("axis") in ("X", "Y", "Z") or "degree" in marks.get("units", "")
 
 
 def time_axis(field: Field, time: int | str | None) -> int:
-    """The axis with this name or number. With neither, the one called "time", or the last."""
+    """The axis with this name or number. By default the one marked as time, or the last."""
     dims, ndim = field.dims or (), field.data.ndim
     if time is None:
-        time = next((dim for dim in dims if dim.lower() in ("time", "valid_time", "t")), -1)
+        time = next((dim for dim in dims if is_time(dim, field.coordinates.get(dim))), -1)
+        if time == -1 and dims and _is_space(dims[-1], field.coordinates.get(dims[-1])):
+            raise InputError(f"none of the dimensions {dims} is marked as time: name it with time=")
     if time in dims:
         return dims.index(time)
     if isinstance(time, int | np.integer) and -ndim <= time < ndim:
@@ -51,5 +70,10 @@ def elapsed_times(field: Field, axis: int, dt: float | None) -> tuple[Array, str
         )
     # Subtract integers as they are: nanoseconds since 1970 do not fit in a double.
     exact = values.astype(float if values.dtype.kind == "f" else np.int64)
+    if (steps := np.diff(exact)).max() > 5 * np.median(steps):
+        j = int(np.argmax(steps))
+        log.warning(
+            "the times jump from %s to %s: is a file missing?", times.text(j), times.text(j + 1)
+        )
     unit = str(times.attributes.get("units", "")).partition(" since ")[0].strip()
     return (exact - exact[0]).astype(float), unit or None

@@ -48,7 +48,8 @@ def from_timeseries(
         The field, with any number of space axes. A path is any that `open_dual` reads, or a
         glob of files to join in time.
     time : int or str, optional
-        The time axis. By default the dimension called "time" if there is one, and else -1.
+        The time axis. By default the dimension that its name or CF attributes mark as time,
+        and else -1.
     dt : float, optional
         The time step. By default it comes from the time coordinate, which may be uneven, or
         from a NIfTI header, and else is 1.
@@ -147,7 +148,7 @@ class TimeSeries:
         coordinates = {
             name: c._replace(values=c.values[: len(stencil)]) if c.dims == (dims[axis],) else c
             for name, c in field.coordinates.items()
-            if c.dims == (dims[axis],) or set(c.dims) <= set(space)
+            if c.dims == (dims[axis],) or (c.dims and set(c.dims) <= set(space))
         }
         weights = None if weights is None else point_weights(weights, space, grid, coordinates)
         labels = Labels(
