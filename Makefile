@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client, munge and systemd.
 test-deploy: $(VENV)/.dev

@@ -67,6 +67,12 @@ def test_a_checkpoint_of_something_else_is_dropped_aloud(
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "out"]
 
 
+def test_a_mistake_in_the_rerun_does_not_cost_the_checkpoint(halted, cli):
+    cli(*halted, "--memory-limit", "20MB").refused("needs")
+    cli(*halted, "--scheduler", "smoke://127.0.0.1:1").refused("tcp://host:port")
+    assert cli(*halted).err.count("taken from the checkpoint") == 2
+
+
 def test_a_run_without_checkpoints_clears_an_old_one(halted, cli, tmp_path):
     assert "taken from" not in cli(*halted, "--no-checkpoint").err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "out"]

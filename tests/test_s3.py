@@ -49,9 +49,9 @@ def bucket(fs):
 def test_from_bucket_to_bucket_on_worker_processes(bucket, options, fs, cli):
     assert os.environ["AWS_EC2_METADATA_DISABLED"] == "true"
     A = full(90, 20)
-    A.to_zarr(f"{bucket}/in.zarr", chunks=(30, 20), storage_options=options)
+    A.to_zarr(f"{bucket}/in.zarr", chunks=(45, 20), storage_options=options)
     line = (f"{bucket}/in.zarr", f"{bucket}/out.zarr", "--storage-options", json.dumps(options))
-    for rank, flags in ((3, []), (4, ["--overwrite"])):
+    for rank, flags in ((3, ["--no-checkpoint"]), (4, ["--overwrite", "--no-checkpoint"])):
         outcome = cli("svd", *line, "--rank", rank, *flags)
         assert outcome.code == 0, outcome.err
         assert_same_factors(dd.open_svd(line[1], storage_options=options), dd.rccdsvd(A, rank))

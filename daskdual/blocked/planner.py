@@ -176,12 +176,6 @@ def _passes(parts: Sequence[Source], job: Job, layout: Layout, copied: bool) -> 
                 read = {"the copy of A_s": 1} | {name: read[name] for name in names[1:]}
             passes.append(Pass(label, tuple(read), whole * sum(read.values()), tasks))
     if not job.dual:
-        passes.append(
-            Pass(
-                "lift",
-                ("A_i",),
-                whole * again[1],
-                (panels if once else tiles[1]) + 3 * panels + 2 * merges,
-            )
-        )
+        tasks = (panels if once else tiles[1]) + 3 * panels + 2 * merges
+        passes.append(Pass("lift", ("A_i",), whole * again[1], tasks))
     return tuple(passes)

@@ -14,10 +14,7 @@ from dask.system import CPU_COUNT
 
 from daskdual.blocked.blas import blas_threads
 from daskdual.blocked.graph import Graph, Node, value
-from daskdual.blocked.resources import (
-    Resources,
-    active_scheduler,
-)
+from daskdual.blocked.resources import Resources, active_scheduler
 from daskdual.progress import listener
 
 Report = Callable[[int, int], None]

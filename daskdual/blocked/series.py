@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -61,18 +62,16 @@ class Series:
 
     def scan(self, columns: int, lazy: bool, workspace: Workspace | None) -> tuple[Array, Array]:
         """For each point, the sum of its first `columns` values, and how many are missing."""
-        layout = Source(
-            self.dtype, (self._edges, self.field.edges[self.axis]), value, int, self._free
-        )
+        edges = self._edges, self.field.edges[self.axis]
+        layout = replace(self.field, edges=edges, divisible=self._free)  # only to be cut
         entries = tile_bytes() // self.dtype.itemsize
         bands = layout.cut(0, max(1, entries // self.steps))
         runs = spans(layout.cut(1, max(1, entries // longest(bands))))
-        totals = [
-            reduce(
-                _add, [task(_survey, self._read(band, run), columns - run.start) for run in runs], 4
-            )
+        surveys = (
+            [task(_survey, self._read(band, run), columns - run.start) for run in runs]
             for band in spans(bands)
-        ]
+        )
+        totals = [reduce(_add, band, 4) for band in surveys]
         gather, label = reduce(_join, totals, 64), "finding missing points and means"
         with open_runner(lazy) as runner:
             width = len(totals) * len(runs)
@@ -120,19 +119,13 @@ class Series:
         def identity() -> object:
             return self.field.identity(), tokenize(self.axis, points, means, scales, vars(stencil))
 
-        standard, infinitesimal = (
-            Source(
-                self.dtype,
-                (down, across),
-                partial(tile, derivative=d),
-                footprint,
-                self._free,
-                self.field.costly,
-                identity,
-            )
-            for d in (False, True)
+        facts = footprint, self._free, self.field.costly, identity
+        standard = Source(self.dtype, (down, across), partial(tile, derivative=False), *facts)
+        return standard, replace(
+            standard,
+            tile=partial(tile, derivative=True),
+            identity=lambda: ("derivative", identity()),
         )
-        return standard, infinitesimal
 
     def _widened(self, chosen: Array) -> slice:
         """A run that covers these points. Ragged ends would make several reads of one chunk."""

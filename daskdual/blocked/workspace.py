@@ -44,6 +44,7 @@ class Workspace:
 
     def close(self, failure: BaseException | None) -> None:
         """Remove it: nothing will read it again."""
+        atexit.unregister(self.directory.remove)
         self.directory.remove()
 
     def layout(self, job: Job) -> Layout | None:

@@ -19,7 +19,7 @@ from daskdual.blocked.plan import Job, Layout
 from daskdual.blocked.runner import Runner
 from daskdual.blocked.scratch import fetch, park
 from daskdual.blocked.workspace import Workspace
-from daskdual.errors import DaskDualError
+from daskdual.errors import DaskDualError, InputError, TooLargeError
 from daskdual.location import Location
 from daskdual.storage import reading, writing
 
@@ -137,7 +137,9 @@ class Checkpoint(Workspace):
 
     def close(self, failure: BaseException | None) -> None:
         """Remove it, unless there is something to resume after a failure that may pass."""
-        if failure is None or isinstance(failure, ValueError) or not self._records:
+        # Data that a pass has found fault with must change, and then the records are of no use.
+        spoiled = isinstance(failure, InputError) and not isinstance(failure, TooLargeError)
+        if failure is None or (spoiled and self._next) or not self._records:
             self.directory.remove()
         else:
             self._tidy()
