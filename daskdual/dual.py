@@ -147,6 +147,10 @@ class DualArray:
         quotient = self.standard / s
         return DualArray(quotient, (self.infinitesimal - quotient * i) / s)
 
+    def __rtruediv__(self, other: Any) -> DualArray:
+        quotient = self._operand(other)[0] / self.standard
+        return DualArray(quotient, -quotient * self.infinitesimal / self.standard)
+
     __radd__ = __add__
     __rmul__ = __mul__
 

@@ -79,10 +79,7 @@ def as_array(x: Any) -> Part:
         return _decoded(as_array(x.data), Packing.of(x.attrs))
     if isinstance(x, zarr.Array):
         working_dtype(x.dtype)
-        # Dask would name the tasks after the path, and a live cluster would then serve old
-        # blocks of a store that has been rewritten.
-        stored = da.from_array(x, chunks=stored_chunks(x), name=f"from-zarr-{uuid.uuid4().hex}")
-        return _decoded(stored, Packing.of_zarr(x))
+        return _decoded(_from_zarr(x), Packing.of_zarr(x))
     if isinstance(x, da.Array):
         if isinstance(x._meta, np.ma.MaskedArray):
             x = da.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)
@@ -98,6 +95,16 @@ def as_array(x: Any) -> Part:
     if array.dtype.kind not in "biufc" and not isinstance(x, np.ndarray):
         raise InputTypeError(f"expected a NumPy, Dask or Zarr array, but got a {type(x).__name__}")
     return array
+
+
+def _from_zarr(array: "zarr.Array[Any]") -> da.Array:
+    """As `dask.array.from_zarr`, which fails on chunks of varying size."""
+    # Dask would name the tasks after the path, and a live cluster would then serve old
+    # blocks of a store that has been rewritten.
+    name = f"from-zarr-{uuid.uuid4().hex}"
+    chunks = da.core.normalize_chunks(stored_chunks(array), array.shape)
+    graph = da.core.graph_from_arraylike(array, chunks, array.shape, name, dtype=array.dtype)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
 def stored_chunks(array: "zarr.Array[Any]", inner: bool = False) -> Any:

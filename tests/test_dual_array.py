@@ -11,14 +11,13 @@ import zarr
 import daskdual as dd
 from tests.support import H, assert_close, chunked, full, parts
 
+OPERATORS = [operator.add, operator.sub, operator.mul, operator.truediv, operator.matmul]
 KINDS = {"numpy": lambda A: A, "dask": lambda A: chunked(A, 3)}
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
-@pytest.mark.parametrize(
-    "op", [operator.add, operator.sub, operator.mul, operator.truediv, operator.matmul]
-)
+@pytest.mark.parametrize("op", OPERATORS)
 def test_arithmetic_gives_the_value_and_its_derivative(op, dtype, kind):
     A, B, h = full(5, 5, dtype, 1), full(5, 5, dtype, 2) + 4, 1e-6
 
@@ -31,9 +30,9 @@ def test_arithmetic_gives_the_value_and_its_derivative(op, dtype, kind):
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
-@pytest.mark.parametrize("op", [operator.add, operator.sub, operator.mul, operator.matmul])
+@pytest.mark.parametrize("op", OPERATORS)
 def test_a_plain_array_on_either_side_has_no_infinitesimal_part(op, wrap):
-    A, x = full(4, 4), np.arange(16.0).reshape(4, 4)
+    A, x = full(4, 4), np.arange(1.0, 17).reshape(4, 4)
     X = dd.DualArray(x, 0 * x)
     assert_close(parts(op(A, wrap(x))), parts(op(A, X)), 1e-14)
     assert_close(parts(op(wrap(x), A)), parts(op(X, A)), 1e-14)

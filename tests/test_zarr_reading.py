@@ -210,12 +210,12 @@ def test_arrays_in_groups_without_metadata(tmp_path):
 @pytest.mark.skipif(
     not hasattr(zarr.Array, "read_chunk_sizes"), reason="this zarr has only regular chunks"
 )
-def test_chunks_of_varying_size(tmp_path):
+def test_chunks_of_varying_size(tmp_path, client):
     A = full(20, 6)
     with zarr.config.set({"array.rectilinear_chunks": True}):
         for name, x in zip(("standard", "infinitesimal"), parts(A), strict=True):
             zarr.create_array(
                 tmp_path / name, shape=x.shape, dtype=x.dtype, chunks=[[3, 10, 7], [2, 4]]
             )[:] = x
-        assert_same_factors(dd.rccdsvd(dd.open_dual(tmp_path), 3), dd.rccdsvd(A, 3))
+    assert_close(parts(dd.open_dual(tmp_path)), parts(A), 0)
     assert_same_factors(dd.rccdsvd(dd.open_dual(tmp_path), 3), dd.rccdsvd(A, 3))

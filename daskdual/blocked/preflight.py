@@ -30,9 +30,8 @@ def require_workers(client: Client) -> None:
     """Wait for a worker, and check that the cluster runs this version of daskdual."""
     deadline, demand = time.monotonic() + patience(), None
     while not client.nthreads():
-        demand = demand or client.submit(
-            int, pure=False
-        )  # an adaptive cluster grows only for a task
+        # An adaptive cluster grows only for a task.
+        demand = demand or client.submit(int, pure=False)
         if time.monotonic() > deadline:
             raise no_workers()
         time.sleep(0.1)

@@ -27,9 +27,8 @@ def randomized(A: DualArray, form: Form, options: Options, workspace: Workspace 
         with open_panels(A, job, workspace) as panels:
             omega = draw(options.seed, n, job.width, A.dtype, options.dual_omega)
             if found is not None:
-                (omega.standard if isinstance(omega, DualArray) else omega)[:, : found.shape[1]] = (
-                    found
-                )
+                omega_s = omega.standard if isinstance(omega, DualArray) else omega
+                omega_s[:, : found.shape[1]] = found
             sweeps = sketch_dual if job.dual else sketch_projected
             sketch, rank = sweeps(panels, omega, options.power_iterations), options.rank
             if tol is not None:

@@ -32,7 +32,8 @@ def zarr_variables(place: Location, zipped: bool, expected: Sequence[str]) -> di
     else:
         store, paths = place.store(), list(_arrays(place.fs, place.path, "", expected))
     # Each array is opened by its own metadata: a consolidated copy goes stale after an append.
-    arrays = {path: zarr.open_array(store, path=path, mode="r") for path in paths}
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        arrays = {path: zarr.open_array(store, path=path, mode="r") for path in paths}
     if (
         not zipped
         and paths == [""]
