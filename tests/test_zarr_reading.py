@@ -107,12 +107,10 @@ def test_a_shard_is_one_dask_chunk(arrays):
 
 @pytest.mark.parametrize("direct", [True, False])
 @pytest.mark.parametrize(
-    "name", ["plain", "zstd", "gzip, crc32c", "blosc", "sharded", "sharded, plain"]
+    "name", ["plain", "zstd", "gzip, crc32c", "blosc", "sharded", "sharded, plain", "index first"]
 )
 @pytest.mark.parametrize("keep", [0, 0.5])
 def test_a_truncated_chunk_is_named(arrays, name, keep, direct, tmp_path):
-    if keep == 0 and "sharded" in name and not direct:
-        pytest.skip("Zarr itself takes an empty shard for an absent one")
     chunk = shutil.copytree(arrays[name].store.root, tmp_path / "a") / "c/1/1"
     chunk.write_bytes(chunk.read_bytes()[: int(keep * chunk.stat().st_size)])
     with (
@@ -120,6 +118,13 @@ def test_a_truncated_chunk_is_named(arrays, name, keep, direct, tmp_path):
         pytest.raises(dd.InputError, match=r"/a.* is corrupt or truncated"),
     ):
         dd.rccdsvd(dd.open_dual(tmp_path / "a", tmp_path / "a"), 2)
+
+
+def test_an_empty_shard_in_a_zip_file_is_named(arrays, tmp_path):
+    (shutil.copytree(arrays["sharded"].store.root, tmp_path / "a") / "c/1/1").write_bytes(b"")
+    path = shutil.make_archive(tmp_path / "a", "zip", tmp_path / "a")
+    with pytest.raises(dd.InputError, match="the shard c/1/1 is empty"):
+        dd.open_dual(path, path)
 
 
 @pytest.mark.parametrize("direct", [True, False])

@@ -10,6 +10,7 @@ import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.zip import ZipFileSystem
 from zarr.abc.store import Store
+from zarr.codecs import ShardingCodec
 from zarr.storage import FsspecStore, ZipStore
 
 from daskdual.extras import optional
@@ -18,6 +19,7 @@ from daskdual.io.readers.netcdf import decoded, lazy_field
 from daskdual.location import Location
 from daskdual.packing import Packing
 from daskdual.parts import as_array
+from daskdual.storage import corrupt
 
 DEPTH = 4  # how far down a directory is searched for arrays
 
@@ -28,9 +30,10 @@ def zarr_variables(place: Location, zipped: bool, expected: Sequence[str]) -> di
         fs = ZipFileSystem(place.url, target_options=dict(place.options), skip_instance_cache=True)
         store: Store = FsspecStore(AsyncFileSystemWrapper(fs, asynchronous=True), True, "")
         store = ZipStore(place.path, mode="r") if place.is_local else store
-        paths = list(_arrays(fs, "", "", ()))
+        root, expected = "", ()
     else:
-        store, paths = place.store(), list(_arrays(place.fs, place.path, "", expected))
+        fs, store, root = place.fs, place.store(), place.path
+    paths = list(_arrays(fs, root, "", expected))
     # Each array is opened by its own metadata: a consolidated copy goes stale after an append.
     with zarr.config.set({"array.rectilinear_chunks": True}):
         arrays = {path: zarr.open_array(store, path=path, mode="r") for path in paths}
@@ -42,6 +45,11 @@ def zarr_variables(place: Location, zipped: bool, expected: Sequence[str]) -> di
     ):
         return {"": zarr_variables(place.parent, False, [place.name])[place.name]}  # for its labels
 
+    def load(path: str) -> Field:
+        if _is_sharded(arrays[path]) and not place.url.startswith("http"):
+            _refuse_empty_shards(place, fs, "/".join(filter(None, (root, path))))
+        return _load(place, arrays, path)
+
     described = {
         _sibling(path, name)
         for path, array in arrays.items()
@@ -51,7 +59,7 @@ def zarr_variables(place: Location, zipped: bool, expected: Sequence[str]) -> di
     return {
         path: Variable(
             array.shape,
-            partial(_load, place, arrays, path),
+            partial(load, path),
             why_unusable(array.shape, array.dtype),
             _dims(array),
             path in described,
@@ -82,6 +90,17 @@ def _arrays(fs: Any, root: str, path: str, expected: Sequence[str]) -> Iterator[
             name for name in names if name and not name.startswith((".", "__MACOSX"))
         ):
             yield from _arrays(fs, root, f"{path}/{name}".lstrip("/"), ())
+
+
+def _is_sharded(array: "zarr.Array[Any]") -> bool:
+    return any(isinstance(c, ShardingCodec) for c in getattr(array.metadata, "codecs", ()))
+
+
+def _refuse_empty_shards(place: Location, fs: Any, directory: str) -> None:
+    """A crash can leave a file empty, and Zarr would read such a shard as fill values."""
+    for name, entry in fs.find(directory, detail=True).items():
+        if entry["type"] == "file" and entry["size"] == 0 and name[-1].isdigit():
+            raise corrupt(place, f"the shard {name} is empty")
 
 
 def _dims(array: "zarr.Array[Any]") -> tuple[str, ...] | None:
