@@ -70,8 +70,9 @@ class Outcome(NamedTuple):
     def refused(self, *words, code=2):
         """Assert that the command ended with one message that has these words."""
         assert self.code == code, self.err
-        (line,) = [line for line in self.err.splitlines() if "error: " in line.lower()]
-        assert all(word in line for word in words), line
+        lines = [line for line in self.err.splitlines() if "error: " in line.lower()]
+        assert len(lines) == 1, self.err
+        assert all(word in lines[0] for word in words), lines[0]
         assert "Traceback" not in self.err
         assert not self.out
 

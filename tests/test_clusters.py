@@ -13,6 +13,7 @@ import trustme
 import typer
 
 import daskdual as dd
+from daskdual.blocked.resources import active_client
 from daskdual.cli import app
 from daskdual.cli.display import keep_secret, plain
 from tests.conftest import shell
@@ -99,6 +100,7 @@ def test_waiting_has_a_deadline(cli, stored, tmp_path):
         )
     cli(*line, "--scheduler", "smoke://127.0.0.1:1").refused("tcp://host:port")
     assert list(tmp_path.iterdir()) == [stored[1]]
+    assert active_client() is None
 
 
 def test_workers_that_cannot_do_the_job_are_reported_first(cli, stored, tmp_path):
@@ -150,6 +152,18 @@ def test_a_cluster_that_goes_away_is_an_error_and_the_job_resumes(cli, tmp_path)
             job.finish().refused("cluster went away", code=1)
     assert cli("svd", *line).err.count("taken from the checkpoint") == 2
     assert_same_factors(dd.open_svd(tmp_path / "out"), dd.rccdsvd(A, 3, 2, 1))
+
+
+def test_dasks_own_log_is_shown_only_when_debugging_and_then_without_secrets():
+    names = ["distributed.client", "distributed.core", "tornado.application"]
+    code = (
+        "import logging; from daskdual.cli.display import start_logging\n"
+        "for debug in (False, True):\n"
+        "    start_logging(debug)\n"
+        f"    for name in {names}: logging.getLogger(name).error('s3://key:hunter22@bucket')"
+    )
+    shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert [line.split(" ", 1)[1] for line in shown.splitlines()] == ["error: s3://***@bucket"] * 3
 
 
 def test_storage_options_never_reach_a_message(cli):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -105,12 +105,18 @@ class Cluster:
                 log.info(
                     "starting %d local workers of %s", local.workers, format_bytes(local.memory)
                 )
-                client = Client(stack.enter_context(local_cluster(local.workers, local.memory)))
+                client = _client(stack.enter_context(local_cluster(local.workers, local.memory)))
             else:
                 client = _reach(*self._remote())
             stack.enter_context(client)
+            stack.enter_context(client.as_current())
             require_workers(client)
             yield client
+
+
+def _client(target: str | LocalCluster, **options: Any) -> Client:
+    """A default client that fails to connect would leave Dask pointing at no scheduler."""
+    return Client(target, set_as_default=False, **options)
 
 
 def _reach(address: str | None, file: str | None) -> Client:
@@ -125,7 +131,7 @@ def _reach(address: str | None, file: str | None) -> Client:
             failure = f"the scheduler file {file} {cause}"
         else:
             try:
-                return Client(target, timeout=min(10, max(1, deadline - time.monotonic())))
+                return _client(target, timeout=min(10, max(1, deadline - time.monotonic())))
             except (ValueError, TypeError, RuntimeError) as error:
                 raise InputError(
                     f"cannot use the scheduler address {target} ({error}): it takes the form "

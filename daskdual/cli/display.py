@@ -52,7 +52,9 @@ def start_logging(debug: bool) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     log.setLevel(logging.DEBUG if debug else logging.INFO)
-    for name in ("daskdual", "distributed", "tornado", "asyncio"):
+    roots = ("daskdual", "distributed", "tornado", "asyncio")
+    # Dask gives some of their children a handler of their own.
+    for name in {*roots, *(x for x in log.manager.loggerDict if x.split(".")[0] in roots)}:
         logger = logging.getLogger(name)
         logger.handlers = [_Lines() if debug or logger is log else logging.NullHandler()]
         logger.propagate = False
