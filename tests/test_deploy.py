@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import runpy
 import shlex
 import socket
 import subprocess
@@ -12,6 +13,7 @@ import urllib.request
 import uuid
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -171,7 +173,12 @@ def test_gateway_through_jupyterhub(A, tmp_path):
         channel = websocket.create_connection(
             f"ws://127.0.0.1:8000/user/root/api/kernels/{kernel['id']}/channels", header=header
         )
-        code = f"%run {DEPLOY / 'gateway/svd.py'} in.zarr out.zarr 50"
+        code = (
+            f"%cd {tmp_path}\n"
+            f"%run {DEPLOY / 'gateway/svd.py'} in.zarr out.zarr 50\n"
+            f"%run {DEPLOY.parent / 'notebooks/1-getting-started.ipynb'}\n"
+            "assert type(cluster).__name__ == 'GatewayCluster' and wave.period"
+        )
         identity = {"msg_id": "1", "msg_type": "execute_request", "session": "1", "version": "5.3"}
         message = {"header": identity, "parent_header": {}, "metadata": {}, "channel": "shell"}
         channel.send(json.dumps(message | {"content": {"code": code, "silent": False}}))
@@ -184,8 +191,23 @@ def test_gateway_through_jupyterhub(A, tmp_path):
         channel.settimeout(100)
         watch(answered, hub)
         channel.close()
-    assert replies[-1]["content"]["status"] == "ok", replies[-1]["content"]
+    # `%run` answers "ok" whatever the script raised, and only shows the error.
+    errors = [reply["content"] for reply in replies if reply["msg_type"] == "error"]
+    assert not errors, "\n".join(errors[0]["traceback"])
     assert_same_factors(dd.open_svd(tmp_path / "out.zarr"), dd.rcdsvd(A, 50))
+
+
+def test_the_gateway_gives_a_user_only_the_clusters_own_files(tmp_path, monkeypatch):
+    from traitlets.config import Config
+
+    given = set()
+    monkeypatch.setattr(os, "chown", lambda path, *_: given.add(Path(path)))
+    names = runpy.run_path(str(DEPLOY / "gateway/gateway_config.py"), {"get_config": Config})
+    backend = names["c"].DaskGateway.backend_class(clusters_directory=str(tmp_path))
+    cluster = SimpleNamespace(name="one", username="nobody", tls_cert=b"", tls_key=b"")
+    backend.setup_working_directory(cluster)
+    assert given == set(tmp_path.rglob("*"))
+    assert len(given) == 5
 
 
 def closed(schema):
