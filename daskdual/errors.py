@@ -46,4 +46,4 @@ class StorageError(RunError, OSError):
 
 
 class RankWarning(UserWarning):
-    """The result has another number of components than was asked for."""
+    """The rank is lower than was asked for, misses a tolerance, or cuts a repeated value."""

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.linalg
 
 from daskdual.coupling import Coupling
+from daskdual.dense.stencil import true_rate
 from daskdual.dual import DualArray, with_labels
 from daskdual.errors import InputError
 from daskdual.io.maps import to_field
-from daskdual.labels import Labels
 from daskdual.parts import Array
 from daskdual.result import DualSVD
 
@@ -132,7 +132,7 @@ def find_waves(f: DualSVD, min_score: float = 0.7) -> list[Wave]:
     waves: list[Wave] = []
     for _, rate, pattern in sorted(found, key=lambda item: -item[0]):  # the purest first
         if not any(_same(pattern, wave._pattern) for wave in waves):
-            waves.append(_wave(f, coupling, pattern, _undo_differences(rate, f._labels)))
+            waves.append(_wave(f, coupling, pattern, rate))
     return sorted(waves, key=lambda wave: -wave.variance_fraction)
 
 
@@ -172,17 +172,9 @@ def _projector(pattern: _Pattern) -> Array:
     return projector
 
 
-def _undo_differences(rate: complex, labels: Labels | None) -> complex:
-    """The λ for which a difference scheme turns exp(λ t) into `rate` · exp(λ t)."""
-    steps = np.diff(labels.elapsed) if labels else np.empty(0)
-    if not (labels and steps.size) or steps.max() > 1.2 * steps.min():  # months pass as even
-        return rate
-    z = rate * steps.mean()
-    exponent = np.arcsinh(z) if labels.scheme == "central" else np.log(2 - np.sqrt(1 - 2 * z))
-    return complex(exponent / steps.mean())
-
-
 def _wave(f: DualSVD, coupling: Coupling, pattern: _Pattern, rate: complex) -> Wave:
+    if labels := f._labels:
+        rate = true_rate(rate, labels.elapsed, labels.scheme == "forward", labels.centered)
     modes = pattern.modes
     j, k = sorted(modes[i] for i in np.argsort(-np.abs(pattern.left * pattern.right))[:2])
     share = np.sum(_projector(pattern) ** 2 * f.variance_fraction[modes])

@@ -109,6 +109,50 @@ def test_single_precision_with_a_large_mean(run):
     np.testing.assert_allclose(f.S.standard, expected, rtol=1e-3)
 
 
+@every_function
+def test_close_values_under_a_large_mean_keep_their_own_vectors(run):
+    A = full(400, 100, "float32") + 1000
+    f = run(A, 100)
+    (A_s, A_i), S = parts(A), f.S.standard
+    np.testing.assert_allclose(np.linalg.norm(A_s @ f.V.standard, axis=0), S, rtol=2e-3)
+    if f.form == "compact":
+        U, _, Vh = np.linalg.svd(A_s, full_matrices=False)
+        assert_close(f.S.infinitesimal[:4], np.diagonal(U.T @ A_i @ Vh.T)[:4], 0.05)
+
+
+@every_function
+def test_a_chain_of_near_values_is_not_one_repeated_value(run):
+    A = with_spectrum(300, 300, 1 - 1e-8 * np.arange(300))
+    assert max(errors(A, run(A, 300))) < 1e-7
+
+
+@every_function
+@pytest.mark.parametrize("rank", [2, 3])
+def test_a_rank_that_cuts_a_repeated_value_is_flagged(run, rank, recwarn):
+    A = with_spectrum(30, 8, np.array([3.0, 2, 2, 2, 1]))
+    assert run(A, 1).rank + run(A, 4).rank == 5
+    assert not recwarn
+    f = run(A, rank)
+    said = [(w.category, w.filename, str(w.message)[-10:]) for w in recwarn]
+    assert said == [(dd.RankWarning, __file__, "at least 4")] * (f.form == "compact")
+
+
+@randomized
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_an_ill_conditioned_omega_costs_no_component(run, seed):
+    A = with_spectrum(90, 90, 1 / np.arange(1, 91) ** 2, "float32")
+    assert run(A, 90, seed=seed).rank == 90
+
+
+@pytest.mark.parametrize("size", [0, 1e-7])
+def test_a_dual_omega_that_would_drown_the_infinitesimal_part_is_refused(size):
+    A = low_rank(60, 30, 4, "float32")
+    with pytest.raises(dd.InputError, match="drown"):
+        dd.rccdsvd(
+            dd.DualArray(A.standard, size * A.infinitesimal), 4, method="dual-qr", dual_omega=True
+        )
+
+
 @pytest.mark.parametrize("method", ["projected", "dual-qr"])
 def test_the_rank_cut_off_does_not_grow_with_the_rows(method):
     rng = np.random.default_rng(0)

@@ -61,6 +61,24 @@ def test_a_plane_wave_whose_singular_values_are_equal(period, run, scheme):
     assert (wave.variance_fraction, wave.score) == pytest.approx((1, 1), abs=1e-3)
 
 
+TIMES = {
+    "even": np.arange(200.0),
+    "short": np.arange(40.0),
+    "one missing": np.delete(np.arange(200.0), 77),
+    "irregular": np.cumsum(np.random.default_rng(0).uniform(0.6, 1.4, 200)),
+}
+
+
+@pytest.mark.parametrize("times", TIMES.values(), ids=TIMES)
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize(("period", "growth"), [(4.6, 0), (5, 0.01), (6, -0.02), (70, 0)])
+def test_central_differences_bias_neither_period_nor_growth(period, growth, center, times):
+    t = times[:, None]
+    x = np.exp(growth * t) * np.cos(2 * np.pi * (np.arange(40) / 8 - t / period))
+    (wave,) = waves_of(xr.DataArray(x, {"time": times}, ("time", "x")), 2, center=center)
+    assert (wave.period, wave.growth) == pytest.approx((period, growth), abs=1e-5)
+
+
 def test_growth_and_an_exact_derivative():
     x = travelling(10, 1, 60, growth=0.003).reshape(600, -1).T
     rate = 0.003 * x + 2 * np.pi / 60 * np.roll(x, -15, axis=1) * np.exp(-0.045)
@@ -125,8 +143,8 @@ def test_the_annual_cycle_of_sea_surface_temperature(cli, tmp_path):
     report = json.loads(cli("waves", tmp_path / "out", "--json").out)
     assert report["time_unit"] == "hours"
     (wave,) = report["waves"]
-    # Four and a half years, with an El Niño in them, make it 7% longer than a year.
-    assert (wave["modes"], round(wave["period"] / 24)) == ([0, 3], 391)
+    # Four and a half years, with an El Niño in them, make it 8% longer than a year.
+    assert (wave["modes"], round(wave["period"] / 24)) == ([0, 3], 393)
     assert "period (hours)" in cli("waves", tmp_path / "out").out
     assert "no travelling wave" in cli("waves", tmp_path / "out", "--min-score", 1).out
 

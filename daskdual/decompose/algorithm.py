@@ -20,6 +20,7 @@ from daskdual.dense.products import adjoint, project, times
 from daskdual.dense.qr import dual_range, orthonormal, split
 from daskdual.dense.svd import require_nonzero, truncated_svd
 from daskdual.dual import DualArray
+from daskdual.errors import InputError
 from daskdual.parts import Array
 from daskdual.result import Errors
 
@@ -31,6 +32,7 @@ class Factors(NamedTuple):
     S: DualArray
     short: DualArray
     errors: Errors
+    cut_off: int  # components whose singular value repeats the last one kept
 
 
 class Sketch(NamedTuple):
@@ -55,19 +57,30 @@ def draw(seed: int, n: int, width: int, dtype: np.dtype[Any], dual: bool) -> Arr
 def sketch_dual(A: Panels, omega: Array | DualArray, q: int) -> Sketch:
     """Lines 2 to 8 as the paper has them: every product and every QR is dual."""
     Z, root = A.sweep(omega, keep=q == 0)  # line 2: Y = A Ω
-    Q, B = _dual_root(root, A.shape[1])
+    if isinstance(omega, DualArray):
+        _require_like_sizes(A)
+    Q, B = _dual_root(root, A.shape[1], last=q == 0)
     for j in range(1, q + 1):  # line 3
         W = orthonormal(B.H)  # line 4: the dual QR of A* Q
         Z, root = A.sweep(W, keep=j == q)  # line 5: Y = A W
-        Q, B = _dual_root(root, A.shape[1])  # lines 7 and 8: Q, and B = Q* A
+        Q, B = _dual_root(root, A.shape[1], last=j == q)  # lines 7 and 8: Q, and B = Q* A
     return Sketch(B.standard, partial(_finish_dual, A, Z, Q, B))
 
 
-def _dual_root(root: Summary, n: int) -> tuple[DualArray, DualArray]:
+def _require_like_sizes(A: Panels) -> None:
+    """A dual Ω adds A_s Ω_i to A_i Ω_s, which must survive the rounding."""
+    if A.norms[1] < float(np.finfo(A.dtype).eps) ** 0.5 * A.norms[0]:
+        raise InputError(
+            f"a dual Ω would drown A_i, whose norm is {A.norms[1] / A.norms[0]:.2g} of that of "
+            "A_s: rescale A_i, or use an ordinary Ω"
+        )
+
+
+def _dual_root(root: Summary, n: int, last: bool) -> tuple[DualArray, DualArray]:
     """The small Q for which Z Q spans the dual Y, and B = (Z Q)* A."""
     R, (Z_A_s, Z_A_i) = split(root.R), root.carried
     require_nonzero(R.standard)
-    Q = dual_range(R, n)
+    Q = dual_range(R, n, last)
     B_i = project(Q.standard[: len(Z_A_i)], Z_A_i) + project(Q.infinitesimal, Z_A_s)
     return Q, DualArray(project(Q.standard, Z_A_s), B_i)
 
@@ -75,7 +88,7 @@ def _dual_root(root: Summary, n: int) -> tuple[DualArray, DualArray]:
 def _finish_dual(
     A: Panels, Z: Tree, Q: DualArray, B: DualArray, rank: int | None, lift: Lift
 ) -> Factors:
-    U_s, S, V_s = truncated_svd(B.standard, rank)  # line 9: B = Ū Σ V*
+    U_s, S, V_s, cut_off = truncated_svd(B.standard, rank)  # line 9: B = Ū Σ V*
     C = project(U_s, B.infinitesimal)
     long, Sigma, short = lift(S, V_s, C @ V_s)
     U = Q @ long(U_s, times(B.infinitesimal, V_s))  # line 10: U = Q Ū
@@ -84,7 +97,7 @@ def _finish_dual(
         A.tall("U-infinitesimal", Z.times(U.infinitesimal), len(S)),
     )
     errors = estimate_errors(S, (A.norms[0], A.norms[1]))
-    return Factors(DualArray(*parts), Sigma, short(V_s, adjoint(C)), errors)
+    return Factors(DualArray(*parts), Sigma, short(V_s, adjoint(C)), errors, cut_off)
 
 
 def sketch_projected(A: Panels, omega: Array | DualArray | None, q: int) -> Sketch:
@@ -99,7 +112,7 @@ def sketch_projected(A: Panels, omega: Array | DualArray | None, q: int) -> Sket
 
 
 def _finish_projected(A: Panels, Q: Tree, B: Array, rank: int | None, lift: Lift) -> Factors:
-    U_bar, S, V_s = truncated_svd(B, rank)  # line 9: B = Ū Σ V*
+    U_bar, S, V_s, cut_off = truncated_svd(B, rank)  # line 9: B = Ū Σ V*
     U_s = Q.times(U_bar)  # line 10: U = Q Ū
 
     T, C, T_norm = A.lift_products(U_s, V_s)  # and the best ε parts for these vectors
@@ -111,4 +124,4 @@ def _finish_projected(A: Panels, Q: Tree, B: Array, rank: int | None, lift: Lift
         A.tall("U-infinitesimal", U_i, len(S)),
     )
     errors = estimate_errors(S, (A.norms[0], A.norms[1]), (T_norm, frobenius(C), frobenius(R)))
-    return Factors(DualArray(*parts), Sigma, short(V_s, adjoint(C)), errors)
+    return Factors(DualArray(*parts), Sigma, short(V_s, adjoint(C)), errors, cut_off)

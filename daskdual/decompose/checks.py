@@ -41,10 +41,21 @@ def assemble(
     A: Panels, factors: Factors, form: Form, parameters: Mapping[str, Any], labels: Labels | None
 ) -> DualSVD:
     """The result, turned back to the orientation of the user's matrix."""
-    long, S, short, errors = factors
+    long, S, short, errors, _ = factors
     U, V = (short, long) if A.wide else (long, short)
     source = {"shape": list(A.plan.shape), "dtype": str(A.dtype)}
     return DualSVD(U, S, V, form, errors, (A.norms[0], A.norms[1]), parameters, source, labels)
+
+
+def warn_of_cut(factors: Factors, form: Form, depth: int) -> None:
+    """Say if the rank splits a repeated singular value, whose derivatives need all its vectors."""
+    if form == "compact" and factors.cut_off:
+        rank = factors.S.shape[0]
+        message = (
+            f"rank {rank} cuts through a repeated singular value, so its entries in "
+            f"S.infinitesimal are not derivatives: use a rank of at least {rank + factors.cut_off}"
+        )
+        warnings.warn(message, RankWarning, stacklevel=depth + 1)
 
 
 def warn_of_rank(f: DualSVD, depth: int) -> None:

@@ -7,7 +7,7 @@ from daskdual.blocked.session import open_panels
 from daskdual.blocked.workspace import Workspace
 from daskdual.decompose.accuracy import relative_errors
 from daskdual.decompose.algorithm import draw, sketch_dual, sketch_projected
-from daskdual.decompose.checks import assemble
+from daskdual.decompose.checks import assemble, warn_of_cut
 from daskdual.decompose.options import Options
 from daskdual.decompose.tolerance import certifiable, settled_rank
 from daskdual.dense.lift import Lift
@@ -38,6 +38,7 @@ def randomized(A: DualArray, form: Form, options: Options, workspace: Workspace 
                 factors = sketch.finish(rank, Lift(form, panels.wide))
                 break
             log.info("%d components do not settle tol = %g: growing the sketch", job.rank, tol)
+    warn_of_cut(factors, form, depth=4)
     f = assemble(panels, factors, form, options.to_dict(), labels_of(A))
     if tol is None or certifiable(tol, A.dtype):
         return f

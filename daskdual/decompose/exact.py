@@ -10,7 +10,7 @@ from daskdual.blocked.plan import Job
 from daskdual.blocked.session import open_panels
 from daskdual.decompose.accuracy import relative_errors
 from daskdual.decompose.algorithm import sketch_projected
-from daskdual.decompose.checks import assemble, checked_rank, warn_of_rank
+from daskdual.decompose.checks import assemble, checked_rank, warn_of_cut, warn_of_rank
 from daskdual.dense.lift import Lift
 from daskdual.dense.qr import dual_qr, split
 from daskdual.dense.rank import rounding_level
@@ -128,6 +128,7 @@ def _exact(A: DualArray, form: Form, rank: int | None, P: Array | None) -> DualS
     with open_panels(A, Job(rank or n, n, sweeps=1, dual=False, sketched=False)) as panels:
         factors = sketch_projected(panels, None, 0).finish(rank, Lift(form, panels.wide, P))
     f = assemble(panels, factors, form, {"method": "exact", "rank": rank}, labels_of(A))
+    warn_of_cut(factors, form, depth=3)
     warn_of_rank(f, depth=3)
     # With n components, one of the two projectors in the existence test is zero.
     return _existing(A, f) if rank is None and f.rank < n else f

@@ -63,7 +63,7 @@ def rccdsvd(
     max_rank : int, optional
         Where that search stops: 512 by default.
     dual_omega : bool
-        Draw a dual Ω, as RCCDSVD2 in [1]_ does. For "dual-qr" only.
+        Draw a dual Ω, as RCCDSVD2 in [1]_ does. For "dual-qr" only, and for parts of like size.
     scratch : str or path, optional
         A directory that every worker sees, for what does not fit in their memory. The factors
         may be read from it, so their files stay until this process ends.

@@ -13,7 +13,7 @@ import numpy as np
 
 from daskdual.dense.products import adjoint, divided, project, times
 from daskdual.dense.rank import require_finite
-from daskdual.dense.svd import clusters, phases, settle, tie_level
+from daskdual.dense.svd import clusters, phases, repeated, settle
 from daskdual.dual import DualArray
 from daskdual.errors import InputError
 from daskdual.parts import Array
@@ -82,31 +82,20 @@ def compact_parameters(S: Array, R: Array) -> tuple[Array, Array, Array]:
     H, K = R / 2 + adjoint(R) / 2, R / 2 - adjoint(R) / 2
     gaps = S - S[:, None]
     np.fill_diagonal(gaps, np.inf)
-    for cluster in _repeated(S):
+    for cluster in repeated(S):
         gaps[cluster, cluster] = np.inf
     F, G = divided(K / 2, S / 2 + S[:, None] / 2), divided(H, gaps)
     return G + F, np.diagonal(R).real.copy(), G - F
 
 
-def _repeated(S: Array) -> list[slice]:
-    """The clusters of singular values that the compact form takes for equal.
-
-    Joining values at a relative gap δ costs an error δ, and dividing by the gap costs eps/δ.
-    The two meet at √eps. Single precision would join well-resolved values there, so it
-    stops at 256 eps.
-    """
-    delta = max(np.finfo(np.float64).eps ** 0.5, 256 * np.finfo(S.dtype).eps)
-    return list(clusters(S, delta * S[1:] + tie_level(S)))
-
-
 def _align_clusters(S: Array, V_s: Array, R: Array) -> Array | None:
     """The rotation that makes each cluster's block of H diagonal and descending."""
-    repeated = _repeated(S)
-    if not repeated:
+    equal = repeated(S)
+    if not equal:
         return None
     G = np.eye(len(S), dtype=R.dtype)
     noise = 64 * np.finfo(S.dtype).eps * np.abs(R).max()
-    for cluster in repeated:
+    for cluster in equal:
         block = R[cluster, cluster]
         rates, vectors = np.linalg.eigh(block / 2 + adjoint(block) / 2)
         rates, vectors = rates[::-1], vectors[:, ::-1]

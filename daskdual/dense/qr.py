@@ -39,8 +39,8 @@ def dual_qr(Y: DualArray) -> tuple[DualArray, DualArray]:
     return DualArray(Q_s, require_finite(Q_i)), DualArray(R_s, R_i)
 
 
-def dual_range(R: DualArray, n: int) -> DualArray:
-    """A dual-unitary basis of the range of R, without its negligible directions.
+def dual_range(R: DualArray, n: int, last: bool) -> DualArray:
+    """A dual-unitary basis of the range of R, which inverts no negligible singular value.
 
     This is the Q of a dual QR up to a dual-unitary factor, chosen so that Q_s* Q_i = 0. The
     triangular choice puts terms of size 1/σ in Q_i that must cancel later, and fails to when
@@ -52,20 +52,24 @@ def dual_range(R: DualArray, n: int) -> DualArray:
         As `split` gives it.
     n : int
         The short side of the matrix that was sketched, which sets the rounding level.
+    last : bool
+        Drop the negligible directions. Until the last sweep they stay, with no ε part: an
+        ill-conditioned Ω can make a real one look negligible.
     """
     width = R.shape[1]
     U, S, V = svd(R.standard[:width])
     k = numerical_rank(S, n)
     basis = np.eye(R.shape[0], dtype=R.dtype)
     basis[:width, :width] = U
-    rest = basis[:, k:]
+    Q_s, rest = np.hsplit(basis, [k if last else width])
+    Q_i = np.zeros_like(Q_s)
     with np.errstate(over="ignore", invalid="ignore"):
-        Q_i = rest @ divided(project(rest, R.infinitesimal @ V[:, :k]), S[:k])
-    return DualArray(basis[:, :k], require_finite(Q_i))
+        Q_i[:, :k] = rest @ divided(project(rest, R.infinitesimal @ V[:, :k]), S[:k])
+    return DualArray(Q_s, require_finite(Q_i))
 
 
 def orthonormal(Y: DualArray) -> DualArray:
     """A dual-unitary basis of the range of a tall Y."""
     Z, R = householder(np.hstack([Y.standard, Y.infinitesimal]))
-    Q = dual_range(split(R), Y.shape[0])
+    Q = dual_range(split(R), Y.shape[0], last=False)
     return DualArray(times(Z, Q.standard), times(Z, Q.infinitesimal))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # loads scipy.optimize on first use, so workers never do
 
 from daskdual.parts import Array
 
@@ -42,3 +43,25 @@ class Stencil:
         slope: Array = change[:, self.first] * self.early.astype(real)
         slope += change[:, self.first + 1] * self.late.astype(real)
         return slope
+
+
+def true_rate(seen: complex, times: Array, forward: bool, centered: bool) -> complex:
+    """The λ of the real wave exp(λ t) whose differences at these times show the rate `seen`.
+
+    There is no closed form: the one-sided ends and any uneven steps bias the rate too.
+    """
+    step = float(np.median(np.diff(times)))
+    t, seen = times / step, seen * step
+    stencil = Stencil.on(t, forward)
+
+    def miss(rate: Array) -> list[float]:
+        exponent = complex(*rate) * t
+        wave = np.exp(exponent - exponent.real.max())
+        X = np.stack([wave.real, wave.imag])
+        X -= centered * X.mean(axis=1, keepdims=True)
+        M = np.linalg.lstsq(X[:, : len(stencil)].T, stencil(X).T, rcond=None)[0]
+        # The trace and the determinant fix the eigenvalues, and are smooth in λ.
+        return [(np.trace(M) / 2 - seen.real) / abs(seen), np.linalg.det(M) / abs(seen) ** 2 - 1]
+
+    fit = scipy.optimize.least_squares(miss, [seen.real, seen.imag], x_scale=abs(seen))
+    return complex(fit.x[0], abs(fit.x[1])) / step

@@ -1,7 +1,6 @@
 """The truncated SVD of the gathered matrix B, with vectors that do not depend on rounding."""
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,9 +10,14 @@ from daskdual.dense.rank import numerical_rank, require_finite, svd
 from daskdual.errors import InputError
 from daskdual.parts import Array
 
+WIDEST = 8  # gaps, from the first value of a cluster to its last
 
-def truncated_svd(B: Array, rank: int | None) -> tuple[Array, Array, Array]:
-    """U, S and V of the leading components of an ℓ × n matrix, at most `rank` of them."""
+
+def truncated_svd(B: Array, rank: int | None) -> tuple[Array, Array, Array, int]:
+    """U, S and V of the leading components of an ℓ × n matrix, at most `rank` of them.
+
+    The last item counts the components cut off whose singular value repeats the last one kept.
+    """
     rows, n = B.shape
     if rows < n:
         Z, R = householder(adjoint(require_finite(B)))
@@ -26,9 +30,11 @@ def truncated_svd(B: Array, rank: int | None) -> tuple[Array, Array, Array]:
     for tied in clusters(S, tie_level(S)):
         G = settle(V[:, tied])
         U[:, tied], V[:, tied] = U[:, tied] @ G, V[:, tied] @ G
-    U, S, V = U[:, :rank], S[:rank], V[:, :rank]
+    k = min(rank or k, k)
+    cut_off = sum(run.stop - k for run in repeated(S) if run.start < k < run.stop)
+    U, S, V = U[:, :k], S[:k], V[:, :k]
     phase = phases(V)
-    return U * phase, S, V * phase
+    return U * phase, S, V * phase, int(cut_off)
 
 
 def require_nonzero(B: Array) -> None:
@@ -40,15 +46,45 @@ def require_nonzero(B: Array) -> None:
         )
 
 
-def tie_level(S: Array) -> float:
-    """How far rounding drives equal singular values apart."""
-    return 16 * float(np.finfo(S.dtype).eps) * float(S[0])
+def tie_level(S: Array) -> Array:
+    """For each two neighbouring singular values, how far rounding would drive equal ones apart.
+
+    The bound in σ_1 is capped: under a large mean, single precision resolves far finer gaps.
+    """
+    level: Array = np.minimum(16 * np.finfo(S.dtype).eps * S[0], 3e-4 * S[1:])
+    return level
 
 
-def clusters(values: Array, gap: float | Array) -> Iterator[slice]:
-    """The runs of two or more descending values in which neighbours are within `gap`."""
-    cuts = [0, *(np.flatnonzero(values[:-1] - values[1:] > gap) + 1), len(values)]
-    return (slice(a, b) for a, b in itertools.pairwise(cuts) if b - a > 1)
+def repeated(S: Array) -> list[slice]:
+    """The clusters of singular values that the compact form takes for equal.
+
+    Joining values at a relative gap δ costs an error δ, and dividing by the gap costs eps/δ.
+    The two meet at √eps. Single precision would join well-resolved values there, so it
+    stops at 256 eps.
+    """
+    delta = max(np.finfo(np.float64).eps ** 0.5, 256 * np.finfo(S.dtype).eps)
+    return clusters(S, delta * S[1:] + tie_level(S))
+
+
+def clusters(values: Array, gap: float | Array) -> list[slice]:
+    """The runs of two or more descending values in which neighbours are within `gap`.
+
+    Near neighbours can chain distant values, so a wide run is cut at its largest step.
+    """
+    steps = values[:-1] - values[1:]
+    gaps = np.broadcast_to(gap, steps.shape)
+    runs = list(itertools.pairwise([0, *(np.flatnonzero(steps > gaps) + 1), len(values)]))
+    found = []
+    while runs:
+        a, b = runs.pop()
+        if b - a < 2:
+            continue
+        if values[a] - values[b - 1] <= WIDEST * gaps[a]:
+            found.append(slice(a, b))
+        else:
+            cut = a + 1 + int(np.argmax(steps[a : b - 1]))
+            runs += [(a, cut), (cut, b)]
+    return found
 
 
 def settle(V: Array) -> Array:
