@@ -121,9 +121,12 @@ def test_close_values_under_a_large_mean_keep_their_own_vectors(run):
 
 
 @every_function
-def test_a_chain_of_near_values_is_not_one_repeated_value(run):
-    A = with_spectrum(300, 300, 1 - 1e-8 * np.arange(300))
-    assert max(errors(A, run(A, 300))) < 1e-7
+@pytest.mark.parametrize(
+    ("dtype", "step", "limit"), [("float64", 1e-8, 1e-7), ("float32", 1e-6, 3e-4)]
+)
+def test_a_chain_of_near_values_is_cut_only_where_that_pays(run, dtype, step, limit):
+    A = with_spectrum(300, 300, 1 - step * np.arange(300), dtype)
+    assert max(errors(A, run(A, 300))) < limit
 
 
 @every_function

@@ -62,14 +62,16 @@ def repeated(S: Array) -> list[slice]:
     The two meet at √eps. Single precision would join well-resolved values there, so it
     stops at 256 eps.
     """
-    delta = max(np.finfo(np.float64).eps ** 0.5, 256 * np.finfo(S.dtype).eps)
-    return clusters(S, delta * S[1:] + tie_level(S))
+    eps = float(np.finfo(S.dtype).eps)
+    delta = max(np.finfo(np.float64).eps ** 0.5, 256 * eps)
+    return clusters(S, delta * S[1:] + tie_level(S), eps)
 
 
-def clusters(values: Array, gap: float | Array) -> list[slice]:
+def clusters(values: Array, gap: float | Array, eps: float = 0) -> list[slice]:
     """The runs of two or more descending values in which neighbours are within `gap`.
 
-    Near neighbours can chain distant values, so a wide run is cut at its largest step.
+    Near neighbours can chain distant values, so a wide run is cut at its largest step, unless
+    dividing by that step at the precision `eps` would cost more than the run's width does.
     """
     steps = values[:-1] - values[1:]
     gaps = np.broadcast_to(gap, steps.shape)
@@ -79,10 +81,11 @@ def clusters(values: Array, gap: float | Array) -> list[slice]:
         a, b = runs.pop()
         if b - a < 2:
             continue
-        if values[a] - values[b - 1] <= WIDEST * gaps[a]:
+        width, cut = values[a] - values[b - 1], a + 1 + int(np.argmax(steps[a : b - 1]))
+        too_dense = eps and (width / values[a]) * (steps[cut - 1] / values[a]) <= eps
+        if width <= WIDEST * gaps[a] or too_dense:
             found.append(slice(a, b))
         else:
-            cut = a + 1 + int(np.argmax(steps[a : b - 1]))
             runs += [(a, cut), (cut, b)]
     return found
 
