@@ -17,7 +17,7 @@ test-deploy: $(VENV)/.dev
 	$(BIN)/pytest -m deploy tests/test_deploy.py
 
 soak: $(VENV)/.dev
-	$(BIN)/pytest -s -m soak tests/test_faults.py
+	$(BIN)/pytest -s -m soak tests/jobs/test_faults.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

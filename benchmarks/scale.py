@@ -17,13 +17,13 @@ import daskdual as dd
 from benchmarks.harness import GiB, Watch, interleaved, table, worker_pids, workers
 from benchmarks.matrices import RANK, WEIGHTS, P, Q, check_values, cosines, generated, stored
 from benchmarks.speed import ours
-from daskdual.blocked.graph import Graph, value
-from daskdual.blocked.panels import Panels
-from daskdual.blocked.plan import Job
-from daskdual.blocked.resources import Resources
-from daskdual.blocked.runner import LocalRunner
-from daskdual.blocked.session import plan_job
-from daskdual.blocked.tiles import Tiles
+from daskdual.execution.executors import LocalExecutor
+from daskdual.execution.graph import Graph, value
+from daskdual.execution.resources import Resources
+from daskdual.passes.panels import Panels
+from daskdual.passes.start import plan_passes
+from daskdual.passes.tiles import Tiles
+from daskdual.planning.plan import Demand
 
 ROWS = (120_000, 2_000)
 LAYOUTS = {
@@ -102,7 +102,7 @@ def rows(settings):
     print(f"Ten times the rows: {large / small:.1f} ×. Two workers: {alone / large:.2f} ×.\n")
 
 
-class _Builder(LocalRunner):
+class _Builder(LocalExecutor):
     """Builds each graph, and runs nothing."""
 
     def run(self, label, gather, keep=(), width=1):
@@ -128,12 +128,15 @@ def graphs(settings):
                     compressors=None,
                 )
             start = time.perf_counter()
-            runner, job = (
+            executor, demand = (
                 _Builder(Resources(1000, 1, 4 * GiB, True)),
-                Job(RANK, RANK + P, Q + 1, False),
+                Demand(RANK, RANK + P, Q + 1, False),
             )
-            parts, plan = plan_job(dd.open_dual(path), job, runner.resources, None)
-            A, W = Panels(Tiles(parts, plan, None), job, runner, None), np.ones((2_000, RANK + P))
+            parts, plan = plan_passes(dd.open_dual(path), demand, executor.resources, None)
+            A, W = (
+                Panels(Tiles(parts, plan, None), demand, executor, None),
+                np.ones((2_000, RANK + P)),
+            )
             A.sweep(W)
             A.lift_products(A.sweep(W, keep=True)[0].times(W), W)
             seconds = time.perf_counter() - start

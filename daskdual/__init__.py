@@ -3,7 +3,6 @@
 from importlib.metadata import version as _version
 
 from daskdual import plot
-from daskdual.blocked.plan import Plan
 from daskdual.decompose.accuracy import (
     RelativeErrors,
     expected_error_bound,
@@ -12,7 +11,6 @@ from daskdual.decompose.accuracy import (
     relative_errors,
 )
 from daskdual.decompose.exact import ccdsvd, cdsvd, qr
-from daskdual.decompose.randomized import plan, rccdsvd, rcdsvd
 from daskdual.dual import DualArray
 from daskdual.errors import (
     DaskDualError,
@@ -24,10 +22,12 @@ from daskdual.errors import (
     RunError,
     TooLargeError,
 )
-from daskdual.io.reading import open_dual
-from daskdual.io.result_store import open_svd
-from daskdual.io.timeseries import from_timeseries
+from daskdual.fields.timeseries import from_timeseries
+from daskdual.jobs.library import plan, rccdsvd, rcdsvd
+from daskdual.planning.plan import Plan
+from daskdual.readers.matrices import open_dual
 from daskdual.result import DualNumber, DualSVD, Errors
+from daskdual.stores.results import open_svd
 from daskdual.waves import Wave, find_waves
 
 __version__ = _version("daskdual")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 import dask
 import dask.array as da
@@ -13,10 +13,20 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import format_bytes
 
+from daskdual.arrays.parts import Part, as_array, as_parts
 from daskdual.errors import InputError, InputTypeError
-from daskdual.labels import Labels
 from daskdual.markup import table
-from daskdual.parts import Part, as_array, as_parts
+
+
+class Described(Protocol):
+    """What the rows and columns of a matrix stand for. `fields` knows more of it than this."""
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time."""
+
+    def rows(self) -> list[tuple[str, str]]:
+        """A description in labelled lines."""
 
 
 class DualArray:
@@ -44,7 +54,7 @@ class DualArray:
 
     def __init__(self, standard: Any, infinitesimal: Any) -> None:
         self._parts = as_parts(standard, infinitesimal)
-        self._labels: Labels | None = None
+        self._labels: Described | None = None
 
     @property
     def standard(self) -> Part:
@@ -114,7 +124,7 @@ class DualArray:
         storage_options : mapping, optional
             Passed to fsspec when `path` is a URL.
         """
-        from daskdual.io.matrix_store import save_dual
+        from daskdual.stores.matrices import save_dual
 
         save_dual(self, path, chunks, compress, overwrite, storage_options)
 
@@ -216,24 +226,21 @@ class DualArray:
         return _rebuild, ([x.__dask_postpersist__() for x in self._parts], self._labels)
 
 
-def _finalize(blocks: Sequence[Any], steps: Sequence[Any], labels: Labels | None) -> DualArray:
+def _finalize(blocks: Sequence[Any], steps: Sequence[Any], labels: Described | None) -> DualArray:
     parts = (step(b, *args) for b, (step, args) in zip(blocks, steps, strict=True))
     return with_labels(DualArray(*parts), labels)
 
 
-def _rebuild(graph: Any, steps: Sequence[Any], labels: Labels | None, **options: Any) -> DualArray:
+def _rebuild(
+    graph: Any, steps: Sequence[Any], labels: Described | None, **options: Any
+) -> DualArray:
     return with_labels(DualArray(*(step(graph, *args, **options) for step, args in steps)), labels)
 
 
-def with_labels(A: DualArray, labels: Labels | None) -> DualArray:
+def with_labels(A: DualArray, labels: Described | None) -> DualArray:
     """Say what the rows and columns of a new matrix stand for. Arithmetic forgets it."""
     A._labels = labels
     return A
-
-
-def labels_of(A: DualArray) -> Labels | None:
-    """What they stand for, if that is known."""
-    return A._labels
 
 
 def is_lazy(A: DualArray) -> bool:

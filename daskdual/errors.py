@@ -1,5 +1,8 @@
 """What daskdual raises. Each error is also the built-in exception that fits it."""
 
+import sys
+import warnings
+
 
 class DaskDualError(Exception):
     """The base of every error that daskdual raises on purpose."""
@@ -47,3 +50,11 @@ class StorageError(RunError, OSError):
 
 class RankWarning(UserWarning):
     """The rank is lower than was asked for, misses a tolerance, or cuts a repeated value."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into daskdual."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals["__name__"].partition(".")[0] == "daskdual":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -9,10 +9,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import dask
 
-from daskdual.dual import DualArray
-from daskdual.labels import Labels
+from daskdual.arrays.parts import Array
+from daskdual.dual import Described, DualArray
 from daskdual.markup import table
-from daskdual.parts import Array
 
 Form: TypeAlias = Literal["concise", "compact"]
 
@@ -81,7 +80,7 @@ class DualSVD:
     norms: tuple[float, float]
     parameters: Mapping[str, Any]
     source: Mapping[str, Any] = field(default_factory=dict)
-    _labels: Labels | None = None
+    _labels: Described | None = None
     _grams: Array | None = None  # as a stored result keeps them; see `grams_of`
 
     @property
@@ -137,7 +136,7 @@ class DualSVD:
         storage_options : mapping, optional
             Passed to fsspec when `path` is a URL.
         """
-        from daskdual.io.result_store import save_svd
+        from daskdual.stores.results import save_svd
 
         save_svd(self, path, overwrite, storage_options)
 
@@ -152,7 +151,7 @@ class DualSVD:
             coordinates, and V runs against its time. Points that were left out are NaN, and
             weights are divided out again.
         """
-        from daskdual.io.maps import to_dataset
+        from daskdual.fields.maps import to_dataset
 
         return to_dataset(self)
 

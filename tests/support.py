@@ -12,7 +12,7 @@ import zarr
 from zarr.storage import LocalStore, WrapperStore
 
 import daskdual as dd
-from daskdual.blocked.runner import Runner
+from daskdual.execution.executors import Executor
 
 DTYPES = ["float64", "complex128", "float32", "complex64"]
 RANDOMIZED = {
@@ -145,14 +145,14 @@ def counted(A, path, chunks):
 @contextmanager
 def interrupted(words):
     """Fail the first pass whose name has these words, as a cluster that went away would."""
-    run = Runner.run
+    run = Executor.run
 
     def failing(self, label, *args):
         if words in label:
             raise dd.RunError("interrupted")
         return run(self, label, *args)
 
-    with mock.patch.object(Runner, "run", failing):
+    with mock.patch.object(Executor, "run", failing):
         yield
 
 

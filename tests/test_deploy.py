@@ -20,7 +20,7 @@ import pytest
 import yaml
 
 import daskdual as dd
-from tests.jobs import until
+from tests.processes import until
 from tests.support import assert_same_factors, low_rank
 
 pytestmark = pytest.mark.deploy

@@ -16,9 +16,9 @@ from nbclient import NotebookClient
 
 import daskdual as dd
 from daskdual.cli import app
+from tests.cli.test_commands import OSTIA
+from tests.readers.test_formats import save_hdf5
 from tests.support import full
-from tests.test_cli import OSTIA
-from tests.test_formats import save_hdf5
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

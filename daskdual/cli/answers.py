@@ -6,13 +6,12 @@ from daskdual.cli.display import plain, show
 from daskdual.cli.inputs import Storage
 from daskdual.cli.options import Json, ResultPath, argument, option
 from daskdual.decompose.checks import whole_number
-from daskdual.errors import InputError, OutputExistsError
+from daskdual.errors import InputError
 from daskdual.extras import optional
-from daskdual.io.result_store import open_svd
-from daskdual.location import Location
-from daskdual.plot import report as page
-from daskdual.storage import writing
-from daskdual.waves import find_waves, wave_rows
+from daskdual.plot.report import save_report
+from daskdual.stores.results import open_svd
+from daskdual.waves import find_waves
+from daskdual.waves.wave import wave_rows
 
 
 def waves(
@@ -48,23 +47,6 @@ def report(
     f, target = open_svd(result, storage_options=storage.options()), storage.place(destination)
     if storage.place(result).contains(target):
         raise InputError(f"{target} lies inside the result: choose another path")
-    if target.exists() and not (overwrite and _is_report(target)):
-        remedy = (
-            "pass --overwrite" if _is_report(target) else "it is no daskdual report, so move it"
-        )
-        raise OutputExistsError(f"{target} exists: {remedy}, or choose another path")
     optional("matplotlib", "plot", "the report").use("agg")
-    writing(target, _write, target, page.report(f, modes))
+    save_report(f, target, modes, overwrite)
     print(plain(str(target)))
-
-
-def _is_report(place: Location) -> bool:
-    mark = page.MARK.encode()
-    return not place.is_directory() and bool(place.fs.cat_file(place.path, end=len(mark)) == mark)
-
-
-def _write(place: Location, text: str) -> None:
-    if place.is_local:
-        place.fs.makedirs(place.parent.path, exist_ok=True)
-    with place.replacing() as file:
-        file.write(text.encode(errors="replace"))

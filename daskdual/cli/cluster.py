@@ -16,17 +16,18 @@ from dask.utils import format_bytes, parse_bytes
 from distributed import Client, LocalCluster, Security
 from distributed.system import MEMORY_LIMIT
 
-from daskdual.blocked.preflight import patience, require_workers
-from daskdual.blocked.resources import Resources
+from daskdual.cli.display import progress
 from daskdual.cli.options import option
 from daskdual.errors import InputError, RunError
+from daskdual.execution.preflight import patience, require_workers
+from daskdual.execution.resources import Cluster, Resources
 
 LOOPBACK = "127.0.0.1"
 log = logging.getLogger("daskdual")
 
 
 @dataclass(frozen=True)
-class Cluster:
+class ClusterOptions(Cluster):
     """Where a command runs."""
 
     workers: Annotated[
@@ -91,12 +92,12 @@ class Cluster:
         return Resources(workers, 1, min(memory, MEMORY_LIMIT), cluster=True)
 
     @contextmanager
-    def connect(self, needed: bool = True) -> Iterator[Client | None]:
-        """Make the cluster the active scheduler, if one is needed."""
+    def connect(self, needed: bool = True) -> Iterator[None]:
+        """Make the cluster the active scheduler, if one is needed, and show its progress."""
         local = self.local()
         if not needed:
             log.info("the input is in memory, and needs no cluster")
-            yield None
+            yield
             return
         with ExitStack() as stack:
             if self.timeout:
@@ -111,7 +112,8 @@ class Cluster:
             stack.enter_context(client)
             stack.enter_context(client.as_current())
             require_workers(client)
-            yield client
+            stack.enter_context(progress())
+            yield
 
 
 def _client(target: str | LocalCluster, **options: Any) -> Client:

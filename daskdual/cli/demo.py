@@ -9,7 +9,7 @@ from typing import Annotated
 import dask.array as da
 import numpy as np
 
-from daskdual.cli.cluster import Cluster
+from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
 from daskdual.cli.svd import Keeping, Sketching, svd
@@ -19,7 +19,7 @@ log = logging.getLogger("daskdual")
 
 
 def demo(
-    cluster: Cluster,
+    cluster: ClusterOptions,
     directory: Annotated[
         Path | None, argument("DIRECTORY", "Keep in.zarr and out.zarr here.")
     ] = None,

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from daskdual.location import redact
-from daskdual.progress import bars, listening
+from daskdual.execution.progress import bars, listening
+from daskdual.files.location import redact
 from daskdual.result import DualSVD
 
 log = logging.getLogger("daskdual")

@@ -6,10 +6,8 @@ from daskdual.cli.display import facts, show
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
 from daskdual.dual import array_rows, is_lazy, matrix_shape
-from daskdual.io.result_store import open_svd
-from daskdual.io.stamp import read_stamp
 from daskdual.result import summary_rows
-from daskdual.storage import reading as read
+from daskdual.stores.results import is_result, open_svd
 
 
 def info(
@@ -20,13 +18,12 @@ def info(
 ) -> None:
     """Describe a result or an input."""
     place = storage.place(path)
-    stamp = read(place, read_stamp, place)
-    if stamp.get("kind") == "result" if stamp else (place / "U_standard").exists():
+    if is_result(place):
         f = open_svd(path, storage_options=place.options)
         rows = summary_rows(f) + [("input", source) for source in f.source.get("paths", ())]
         show(rows, {"kind": "result", **facts(f)}, as_json)
         return
-    A = reading.open(path, storage).outline()
+    A = reading.open(path, storage).outline
     (m, n), size = matrix_shape(A), 2 * A.standard.nbytes
     chunks = A.standard.chunksize if is_lazy(A) else (m, n)
     data: dict[str, Any] = {

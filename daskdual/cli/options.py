@@ -47,7 +47,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 Json = Annotated[bool, option("--json", "Print one JSON object instead of text.")]
 InputPath = Annotated[str, argument("INPUT", "A dual matrix or a field: a path, a glob or a URL.")]
 ResultPath = Annotated[str, argument("RESULT", "What `daskdual svd` wrote.")]
-Scratch = Annotated[
+ScratchPath = Annotated[
     str | None,
     option("--scratch", "A directory that all workers see. [default: beside OUTPUT]", "DIR"),
 ]

@@ -1,31 +1,17 @@
 """`daskdual svd`, the main job."""
 
-import logging
 import time
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from dataclasses import dataclass
+from typing import Annotated
 
-from daskdual.blocked.preflight import require_paths
-from daskdual.blocked.session import plan_job
-from daskdual.blocked.workspace import Workspace
-from daskdual.cli.cluster import Cluster
-from daskdual.cli.display import facts, progress, show
-from daskdual.cli.inputs import Input, Reading, Storage
-from daskdual.cli.options import Checkpointing, InputPath, Json, Scratch, argument, option
-from daskdual.decompose.checks import warn_of_rank
-from daskdual.decompose.driver import randomized
+from daskdual.cli.cluster import ClusterOptions
+from daskdual.cli.display import facts, show
+from daskdual.cli.inputs import Reading, Storage
+from daskdual.cli.options import Checkpointing, InputPath, Json, ScratchPath, argument, option
 from daskdual.decompose.options import Method, Options
-from daskdual.errors import InputError, PathNotFoundError, RunError
-from daskdual.fingerprint import digest
-from daskdual.io.checkpoint import Checkpoint
-from daskdual.io.publish import Output
-from daskdual.io.result_store import open_svd, write_svd
-from daskdual.location import Location
-from daskdual.result import DualSVD, Form, summary_rows
-from daskdual.storage import writing
-
-log = logging.getLogger("daskdual")
+from daskdual.jobs.job import Job
+from daskdual.result import Form, summary_rows
+from daskdual.stores.output import Output
 
 
 @dataclass(frozen=True)
@@ -66,7 +52,7 @@ class Keeping:
         bool, option("--skip-existing", "Do nothing if OUTPUT is of this input and these options.")
     ] = False
     checkpoint: Checkpointing = True
-    scratch: Scratch = None
+    scratch: ScratchPath = None
 
 
 def svd(
@@ -74,47 +60,19 @@ def svd(
     destination: Annotated[str, argument("OUTPUT", "Where to write the result, a Zarr group.")],
     sketching: Sketching,
     reading: Reading,
-    cluster: Cluster,
+    cluster: ClusterOptions,
     keeping: Keeping,
     storage: Storage,
     as_json: Json = False,
 ) -> None:
     """Compute the randomized dual SVD of INPUT, and store it at OUTPUT."""
     start, options = time.monotonic(), sketching.options()
+    space = storage.place(keeping.scratch) if keeping.scratch else None
     data = reading.open(source, storage)
-    options.jobs(data.outline())
+    job = Job(data, sketching.form, options, space, keeping.checkpoint, cluster)
     output = Output(storage.place(destination), "result", keeping.overwrite)
-    for file in data.files:
-        if file.contains(output.target) or output.target.contains(file):
-            raise InputError(
-                f"the output {output.target} overlaps the input {file}: choose another"
-            )
-    scratch = storage.place(keeping.scratch) if keeping.scratch else output.work
-    if any(place.contains(scratch) for place in (*data.files, output.target)):
-        raise InputError(
-            f"the scratch directory {scratch} overlaps the input or the output: move it"
-        )
-    identity = {
-        "paths": list(map(str, data.files)),
-        "fingerprint": data.fingerprint(),
-        "reading": reading.record(),
-    }
-
-    f = _matching(output.target, identity, sketching) if keeping.skip_existing else None
-    if skipped := f is not None:
-        log.info("%s is up to date: skipping", output.target)
-    else:
-        with output.claimed():
-            workspace = _workspace(scratch, output, keeping.checkpoint, identity, options)
-            try:
-                f = _compute(data, identity, sketching, cluster, workspace, output)
-            except BaseException as failure:
-                with suppress(OSError):
-                    workspace.close(failure)
-                raise
-            workspace.close(None)
-    assert f is not None
-    warn_of_rank(f, depth=1)
+    stored = job.stored(output) if keeping.skip_existing else None
+    f, skipped = stored or job.run(output), stored is not None
     rows, seconds = summary_rows(f), time.monotonic() - start
     rows += [("output", str(output.target)), ("time", f"{seconds:.1f} s")]
     show(
@@ -122,60 +80,3 @@ def svd(
         facts(f) | {"output": str(output.target), "skipped": skipped, "seconds": seconds},
         as_json,
     )
-
-
-def _matching(target: Location, identity: dict[str, Any], sketching: Sketching) -> DualSVD | None:
-    """The stored result, if this run would only compute it again."""
-    try:
-        f = open_svd(target.url, storage_options=target.options)
-    except (InputError, PathNotFoundError):
-        return None
-    wanted = sketching.form, sketching.options().to_dict()
-    if (f.form, f.parameters) == wanted and identity.items() <= f.source.items():
-        return f
-    log.info("%s is of another input or other options", target)
-    return None
-
-
-def _workspace(
-    scratch: Location, output: Output, durable: bool, identity: dict[str, Any], options: Options
-) -> Workspace:
-    # One name for each output, so that the next run finds whatever this one leaves.
-    name = f"daskdual-{digest(str(output.target))[:12]}"
-    if durable:
-        return Checkpoint(
-            scratch, name, identity["fingerprint"], digest(identity["reading"], options)
-        )
-    workspace = Workspace(scratch, name)
-    workspace.close(None)
-    return workspace
-
-
-def _compute(
-    data: Input,
-    identity: dict[str, Any],
-    sketching: Sketching,
-    cluster: Cluster,
-    workspace: Workspace,
-    output: Output,
-) -> DualSVD:
-    options, outline = sketching.options(), data.outline()
-    if data.lazy and (local := cluster.local()):
-        plan_job(
-            outline, options.jobs(outline)[0], local, workspace
-        )  # refuse before starting anything
-    with cluster.connect(data.lazy) as client, progress():
-        if client:
-            workspace.create()
-            probes = [output.new_stage(), workspace.directory / "probe"]
-            for probe in probes:
-                writing(probe, probe.fs.pipe_file, probe.path, b"")
-            require_paths(client, [*data.files, *probes])
-        f = randomized(data.matrix(workspace), sketching.form, options, workspace)
-        if data.fingerprint() != identity["fingerprint"]:
-            raise RunError(
-                "the input changed while it was being read: run again once it is written"
-            )
-        f = replace(f, source={**f.source, **identity})
-        write_svd(f, output)
-    return f

@@ -1,1 +1,1 @@
-"""The public functions: validate, plan, run the algorithm, and return its result."""
+"""The algorithms, their options, and the errors of their results."""

@@ -7,13 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskdual.blocked.kernels import Residual
-from daskdual.blocked.plan import Job
-from daskdual.blocked.session import open_panels
 from daskdual.decompose.checks import whole_number
 from daskdual.dense.norms import Moments
 from daskdual.dual import DualArray, is_lazy, matrix_shape
 from daskdual.errors import InputError, InputTypeError
+from daskdual.passes.kernels import Residual
+from daskdual.passes.start import open_panels
+from daskdual.planning.plan import Demand
 from daskdual.result import DualNumber, DualSVD
 
 
@@ -70,7 +70,7 @@ def relative_errors(A: DualArray, f: DualSVD) -> RelativeErrors:
     long, short = (f.V, f.U) if m < n else (f.U, f.V)
     if not is_lazy(A):
         long = long.compute()
-    with open_panels(A, Job(f.rank, f.rank, sweeps=0, dual=True)) as panels:
+    with open_panels(A, Demand(f.rank, f.rank, sweeps=0, dual=True)) as panels:
         residual = panels.residual(long, (short.compute() * f.S).H)
     if not all(map(math.isfinite, residual.error[:2])):
         raise InputError("the factors are not finite: compute the decomposition again")
@@ -169,7 +169,7 @@ def _moments(A: DualArray) -> Moments:
     if isinstance(A, DualArray) and A.ndim < 2:
         A = DualArray(A.standard.reshape(-1, 1), A.infinitesimal.reshape(-1, 1))
     matrix_shape(A)
-    with open_panels(A, Job(1, 1, sweeps=0, dual=True)) as panels:
+    with open_panels(A, Demand(1, 1, sweeps=0, dual=True)) as panels:
         return panels.residual().error
 
 

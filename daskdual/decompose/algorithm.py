@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskdual.blocked.graph import inline
-from daskdual.blocked.panels import Panels
-from daskdual.blocked.tsqr import Summary, Tree
+from daskdual.arrays.parts import Array
 from daskdual.dense.householder import householder
 from daskdual.dense.lift import Lift
 from daskdual.dense.norms import estimate_errors, frobenius
@@ -21,7 +19,9 @@ from daskdual.dense.qr import dual_range, orthonormal, split
 from daskdual.dense.svd import require_nonzero, truncated_svd
 from daskdual.dual import DualArray
 from daskdual.errors import InputError
-from daskdual.parts import Array
+from daskdual.execution.graph import inline
+from daskdual.passes.panels import Panels
+from daskdual.passes.tsqr import Summary, Tree
 from daskdual.result import Errors
 
 

@@ -1,14 +1,13 @@
 """Checks of arguments and outcomes that the public functions share."""
 
 import operator
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from daskdual.blocked.panels import Panels
 from daskdual.decompose.algorithm import Factors
-from daskdual.errors import InputError, InputTypeError, RankWarning
-from daskdual.labels import Labels
+from daskdual.dual import Described
+from daskdual.errors import InputError, InputTypeError, RankWarning, warn
+from daskdual.passes.panels import Panels
 from daskdual.result import DualSVD, Form
 
 
@@ -38,7 +37,7 @@ def one_of(name: str, choice: Any, choices: Sequence[str]) -> None:
 
 
 def assemble(
-    A: Panels, factors: Factors, form: Form, parameters: Mapping[str, Any], labels: Labels | None
+    A: Panels, factors: Factors, form: Form, parameters: Mapping[str, Any], labels: Described | None
 ) -> DualSVD:
     """The result, turned back to the orientation of the user's matrix."""
     long, S, short, errors, _ = factors
@@ -47,7 +46,7 @@ def assemble(
     return DualSVD(U, S, V, form, errors, (A.norms[0], A.norms[1]), parameters, source, labels)
 
 
-def warn_of_cut(factors: Factors, form: Form, depth: int) -> None:
+def warn_of_cut(factors: Factors, form: Form) -> None:
     """Say if the rank splits a repeated singular value, whose derivatives need all its vectors."""
     if form == "compact" and factors.cut_off:
         rank = factors.S.shape[0]
@@ -55,10 +54,10 @@ def warn_of_cut(factors: Factors, form: Form, depth: int) -> None:
             f"rank {rank} cuts through a repeated singular value, so its entries in "
             f"S.infinitesimal are not derivatives: use a rank of at least {rank + factors.cut_off}"
         )
-        warnings.warn(message, RankWarning, stacklevel=depth + 1)
+        warn(message, RankWarning)
 
 
-def warn_of_rank(f: DualSVD, depth: int) -> None:
+def warn_of_rank(f: DualSVD) -> None:
     """Say if the result has fewer components than were asked for, or misses its tolerance."""
     rank, tol, most = (f.parameters.get(name) for name in ("rank", "tol", "max_rank"))
     if rank is not None and f.rank < rank:
@@ -73,4 +72,4 @@ def warn_of_rank(f: DualSVD, depth: int) -> None:
         message = f"the tolerance {tol:g} was not met: {found}; {remedy}"
     else:
         return
-    warnings.warn(message, RankWarning, stacklevel=depth + 1)
+    warn(message, RankWarning)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskdual.blocked.plan import Job
-from daskdual.blocked.session import open_panels
+from daskdual.arrays.parts import Array
 from daskdual.decompose.accuracy import relative_errors
 from daskdual.decompose.algorithm import sketch_projected
 from daskdual.decompose.checks import assemble, checked_rank, warn_of_cut, warn_of_rank
 from daskdual.dense.lift import Lift
 from daskdual.dense.qr import dual_qr, split
 from daskdual.dense.rank import rounding_level
-from daskdual.dual import DualArray, labels_of, matrix_shape
+from daskdual.dual import DualArray, matrix_shape
 from daskdual.errors import ExistenceError, InputError
-from daskdual.parts import Array
+from daskdual.passes.start import open_panels
+from daskdual.planning.plan import Demand
 from daskdual.result import DualSVD, Errors, Form
 
 
@@ -115,7 +115,7 @@ def qr(A: DualArray) -> tuple[DualArray, DualArray]:
     m, n = matrix_shape(A)
     if m < n:
         raise InputError(f"qr needs a tall matrix, but this one is {m} × {n}: factor A.H instead")
-    with open_panels(A, Job(n, n, sweeps=1, dual=True, sketched=False)) as panels:
+    with open_panels(A, Demand(n, n, sweeps=1, dual=True, sketched=False)) as panels:
         Z, root = panels.sweep(None, keep=True)
     Q, R = dual_qr(split(root.R))
     Q_s = panels.tall("Q-standard", Z.times(Q.standard), n)
@@ -125,11 +125,11 @@ def qr(A: DualArray) -> tuple[DualArray, DualArray]:
 def _exact(A: DualArray, form: Form, rank: int | None, P: Array | None) -> DualSVD:
     n = min(shape := matrix_shape(A))
     rank = None if rank is None else checked_rank(rank, shape)
-    with open_panels(A, Job(rank or n, n, sweeps=1, dual=False, sketched=False)) as panels:
+    with open_panels(A, Demand(rank or n, n, sweeps=1, dual=False, sketched=False)) as panels:
         factors = sketch_projected(panels, None, 0).finish(rank, Lift(form, panels.wide, P))
-    f = assemble(panels, factors, form, {"method": "exact", "rank": rank}, labels_of(A))
-    warn_of_cut(factors, form, depth=3)
-    warn_of_rank(f, depth=3)
+    f = assemble(panels, factors, form, {"method": "exact", "rank": rank}, A._labels)
+    warn_of_cut(factors, form)
+    warn_of_rank(f)
     # With n components, one of the two projectors in the existence test is zero.
     return _existing(A, f) if rank is None and f.rank < n else f
 

@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from daskdual.blocked.plan import Job
 from daskdual.decompose.checks import checked_rank, one_of, whole_number
 from daskdual.dual import DualArray, matrix_shape
 from daskdual.errors import InputError
+from daskdual.planning.plan import Demand
 
 Method: TypeAlias = Literal["projected", "dual-qr"]
 FIRST_RANK, MAX_RANK = 32, 512  # of the search for a tolerance
@@ -51,8 +51,8 @@ class Options:
                 "max_rank", MAX_RANK if self.max_rank is None else self.max_rank, 1
             )
 
-    def jobs(self, A: DualArray) -> list[Job]:
-        """The work asked of a matrix: one job or, for a tolerance, ever larger ones."""
+    def demands(self, A: DualArray) -> list[Demand]:
+        """What is asked of a matrix: one sketch or, for a tolerance, ever larger ones."""
         shape = matrix_shape(A)
         if self.tol is None:
             self.rank = checked_rank(self.rank, shape)
@@ -65,7 +65,7 @@ class Options:
             most = min(self.max_rank or MAX_RANK, *shape)
             ranks = [*(rank for j in range(32) if (rank := FIRST_RANK * 2**j) < most), most]
         sweeps, dual = self.power_iterations + 1, self.method == "dual-qr"
-        return [Job(rank, min(rank + self.oversampling, *shape), sweeps, dual) for rank in ranks]
+        return [Demand(rank, min(rank + self.oversampling, *shape), sweeps, dual) for rank in ranks]
 
     def to_dict(self) -> dict[str, Any]:
         """The options as a result records them."""

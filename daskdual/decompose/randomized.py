@@ -1,215 +1,47 @@
-"""The randomized dual SVD."""
+"""Run the randomized algorithm once for a rank, or on ever larger sketches for a tolerance."""
 
-from contextlib import ExitStack
+import logging
+from dataclasses import replace
 
-from daskdual.blocked.plan import Plan
-from daskdual.blocked.schedulers import open_runner
-from daskdual.blocked.session import plan_job
-from daskdual.blocked.stored import sources_of
-from daskdual.blocked.workspace import Workspace
-from daskdual.decompose.checks import warn_of_rank
-from daskdual.decompose.driver import randomized
-from daskdual.decompose.options import Method, Options
-from daskdual.dual import DualArray, is_lazy
-from daskdual.errors import InputError
-from daskdual.fingerprint import digest
-from daskdual.io.checkpoint import Checkpoint
-from daskdual.io.locks import locked
-from daskdual.location import Location, PathLike
-from daskdual.progress import bars
-from daskdual.result import DualSVD, Form
+from daskdual.arrays.parts import Array
+from daskdual.decompose.accuracy import relative_errors
+from daskdual.decompose.algorithm import draw, sketch_dual, sketch_projected
+from daskdual.decompose.checks import assemble, warn_of_cut
+from daskdual.decompose.options import Options
+from daskdual.decompose.tolerance import certifiable, settled_rank
+from daskdual.dense.lift import Lift
+from daskdual.dense.rank import svd
+from daskdual.dual import DualArray
+from daskdual.passes.scratch import Scratch
+from daskdual.passes.start import open_panels
+from daskdual.result import DualSVD, Errors, Form
 
-
-def rccdsvd(
-    A: DualArray,
-    rank: int | None = None,
-    oversampling: int = 10,
-    power_iterations: int = 2,
-    method: Method = "projected",
-    seed: int = 0,
-    *,
-    tol: float | None = None,
-    max_rank: int | None = None,
-    dual_omega: bool = False,
-    scratch: PathLike | None = None,
-    checkpoint: PathLike | None = None,
-    progress: bool = False,
-) -> DualSVD:
-    """The randomized concise dual SVD (RCCDSVD): A ≈ U diag(S) V* with S real.
-
-    A lazy matrix is decomposed on the active Dask scheduler, in bounded memory, and its longer
-    factor stays there. The same seed gives the same factors under any chunking.
-
-    Parameters
-    ----------
-    A : DualArray
-        The matrix, tall or wide.
-    rank : int, optional
-        The number of components. If A_s has fewer, so has the result, with a `RankWarning`.
-    oversampling : int
-        The columns that the sketch has beyond the rank.
-    power_iterations : int
-        Each costs one more read, and helps when the singular values decay slowly.
-    method : {"projected", "dual-qr"}
-        "projected" sketches A_s, and reads A_i once for the best ε parts of those vectors.
-        "dual-qr" is Algorithm 2 of [1]_, which carries ε through every step. Both find the
-        same standard part; "projected" is faster, and its RE2 is never the larger.
-    seed : int
-        The seed of the Gaussian test matrix Ω.
-    tol : float, optional
-        Instead of a rank: find the smallest one with RE1 ≤ `tol`. The sketch doubles from 32
-        components, each time from the directions it has found. A `RankWarning` says if the
-        tolerance was not met.
-    max_rank : int, optional
-        Where that search stops: 512 by default.
-    dual_omega : bool
-        Draw a dual Ω, as RCCDSVD2 in [1]_ does. For "dual-qr" only, and for parts of like size.
-    scratch : str or path, optional
-        A directory that every worker sees, for what does not fit in their memory. The factors
-        may be read from it, so their files stay until this process ends.
-    checkpoint : str or path, optional
-        A scratch directory for this job alone, in which each pass is also recorded. The same
-        call resumes from there after a failure, unless the input or the options have changed.
-    progress : bool
-        Draw a bar for each pass, in a terminal or in Jupyter.
-
-    Returns
-    -------
-    DualSVD
-        U is dual-unitary. V is unitary in its standard part only; see `rcdsvd`.
-
-    Raises
-    ------
-    InputError
-        For an option out of range, an entry that is not finite, or A_s = 0.
-    TooLargeError
-        Before any work, if the job cannot fit in the workers.
-
-    References
-    ----------
-    .. [1] M. Wang, J. Zhou and H. Li, "Randomized dual singular value decomposition".
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> A = DualArray(np.diag([3.0, 2.0, 1.0]), np.ones((3, 3)))
-    >>> U, S, V = rccdsvd(A, rank=2)
-    >>> S.standard
-    array([3., 2.])
-    """
-    options = Options(rank, oversampling, power_iterations, method, seed, dual_omega, tol, max_rank)
-    return _run(A, "concise", options, scratch, checkpoint, progress)
+log = logging.getLogger("daskdual")
 
 
-def rcdsvd(
-    A: DualArray,
-    rank: int | None = None,
-    oversampling: int = 10,
-    power_iterations: int = 2,
-    method: Method = "projected",
-    seed: int = 0,
-    *,
-    tol: float | None = None,
-    max_rank: int | None = None,
-    dual_omega: bool = False,
-    scratch: PathLike | None = None,
-    checkpoint: PathLike | None = None,
-    progress: bool = False,
-) -> DualSVD:
-    """The randomized compact dual SVD: A ≈ U diag(S) V* with S dual.
-
-    It is the same approximation as `rccdsvd` gives, at the same cost, in other factors.
-
-    Parameters
-    ----------
-    A, rank, oversampling, power_iterations, method, seed, tol, max_rank, dual_omega
-        As for `rccdsvd`.
-    scratch, checkpoint, progress
-        Likewise.
-
-    Returns
-    -------
-    DualSVD
-        U and V are both dual-unitary, and ``S.infinitesimal`` is the derivative of the singular
-        values along A_i.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> A = DualArray(np.diag([3.0, 2.0, 1.0]), np.diag([0.5, -1.0, 7.0]))
-    >>> rcdsvd(A, rank=2).S.infinitesimal
-    array([ 0.5, -1. ])
-    """
-    options = Options(rank, oversampling, power_iterations, method, seed, dual_omega, tol, max_rank)
-    return _run(A, "compact", options, scratch, checkpoint, progress)
-
-
-def plan(
-    A: DualArray,
-    rank: int,
-    oversampling: int = 10,
-    power_iterations: int = 2,
-    method: Method = "projected",
-    *,
-    scratch: PathLike | None = None,
-) -> Plan:
-    """How `rccdsvd` or `rcdsvd` would run on the active scheduler. No data is read.
-
-    Parameters
-    ----------
-    A, rank, oversampling, power_iterations, method, scratch
-        As for `rccdsvd`.
-
-    Returns
-    -------
-    Plan
-        The passes, the bytes read, the tasks, and the projected memory and scratch space.
-
-    Raises
-    ------
-    TooLargeError
-        If the job cannot fit in the workers.
-    """
-    (job,) = Options(rank, oversampling, power_iterations, method).jobs(A)
-    with open_runner(is_lazy(A)) as runner:
-        return plan_job(A, job, runner.resources, _workspace(scratch))[1]
-
-
-def _run(
-    A: DualArray,
-    form: Form,
-    options: Options,
-    scratch: PathLike | None,
-    checkpoint: PathLike | None,
-    progress: bool,
-) -> DualSVD:
-    options.jobs(A)
-    if scratch is not None and checkpoint is not None:
-        raise InputError(
-            "the checkpoint directory is also the scratch space: pass only one of them"
-        )
-    with ExitStack() as stack:
-        if progress:
-            stack.enter_context(bars())
-        workspace = _workspace(scratch)
-        if checkpoint is not None and is_lazy(A):
-            place = Location.of(checkpoint)
-            stack.enter_context(locked(place / "daskdual-lock", place))
-            source = digest(
-                [part.identity() for part in sources_of(A.standard, A.infinitesimal)], A.dtype
-            )
-            workspace = Checkpoint(place, "daskdual-checkpoint", source, digest(options))
-        try:
-            f = randomized(A, form, options, workspace)
-        except BaseException as failure:
-            if workspace:
-                workspace.close(failure)
-            raise
-        if isinstance(workspace, Checkpoint):
-            workspace.retire()
-    warn_of_rank(f, depth=3)
-    return f
-
-
-def _workspace(scratch: PathLike | None) -> Workspace | None:
-    return None if scratch is None else Workspace(Location.of(scratch))
+def randomized(A: DualArray, form: Form, options: Options, scratch: Scratch | None) -> DualSVD:
+    """Either form of the randomized decomposition."""
+    demands, n, tol = options.demands(A), min(A.shape), options.tol
+    found: Array | None = None
+    for demand in demands:
+        with open_panels(A, demand, scratch) as panels:
+            omega = draw(options.seed, n, demand.width, A.dtype, options.dual_omega)
+            if found is not None:
+                omega_s = omega.standard if isinstance(omega, DualArray) else omega
+                omega_s[:, : found.shape[1]] = found
+            sweeps = sketch_dual if demand.dual else sketch_projected
+            sketch, rank = sweeps(panels, omega, options.power_iterations), options.rank
+            if tol is not None:
+                _, S, found = svd(sketch.B_s)
+                rank = settled_rank(
+                    S, panels.norms[0], tol, demand.rank, n, last=demand is demands[-1]
+                )
+            if rank is not None:
+                factors = sketch.finish(rank, Lift(form, panels.wide))
+                break
+            log.info("%d components do not settle tol = %g: growing the sketch", demand.rank, tol)
+    warn_of_cut(factors, form)
+    f = assemble(panels, factors, form, options.to_dict(), A._labels)
+    if tol is None or certifiable(tol, A.dtype):
+        return f
+    return replace(f, errors=Errors(*relative_errors(A, f), floor=0.0))

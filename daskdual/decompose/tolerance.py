@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from daskdual.arrays.parts import Array
 from daskdual.dense.norms import error_floor
 from daskdual.dense.rank import numerical_rank
-from daskdual.parts import Array
 
 
 def certifiable(tol: float, dtype: np.dtype[Any]) -> bool:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from daskdual.arrays.parts import Array
 from daskdual.dense.products import adjoint, project, times
-from daskdual.parts import Array
 
 NARROW = 128  # columns that LAPACK takes in one call
 

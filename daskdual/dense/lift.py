@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskdual.arrays.parts import Array
 from daskdual.dense.products import adjoint, divided, project, times
 from daskdual.dense.rank import require_finite
 from daskdual.dense.svd import clusters, phases, repeated, settle
 from daskdual.dual import DualArray
 from daskdual.errors import InputError
-from daskdual.parts import Array
 from daskdual.result import Form
 
 

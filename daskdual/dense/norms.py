@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskdual.arrays.parts import Array
 from daskdual.dense.products import divided
-from daskdual.parts import Array
 from daskdual.result import Errors
 
 SLAB = 2**16  # entries summed in the array's own precision; the sums add up in double

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskdual.parts import Array
+from daskdual.arrays.parts import Array
 
 
 def adjoint(A: Array) -> Array:

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from daskdual.arrays.parts import Array
 from daskdual.dense.householder import householder
 from daskdual.dense.products import adjoint, divided, project, times
 from daskdual.dense.rank import numerical_rank, require_finite, svd
 from daskdual.dual import DualArray
 from daskdual.errors import ExistenceError
-from daskdual.parts import Array
 
 
 def split(R: Array) -> DualArray:

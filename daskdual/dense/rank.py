@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.linalg
 
+from daskdual.arrays.parts import Array
 from daskdual.dense.products import adjoint
 from daskdual.errors import InputError
-from daskdual.parts import Array
 
 
 def require_finite(X: Array) -> Array:

@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 
+from daskdual.arrays.parts import Array
 from daskdual.dense.householder import householder
 from daskdual.dense.products import adjoint, project, times
 from daskdual.dense.rank import numerical_rank, require_finite, svd
 from daskdual.errors import InputError
-from daskdual.parts import Array
 
 WIDEST = 8  # gaps, from the first value of a cluster to its last
 

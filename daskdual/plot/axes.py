@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskdual.arrays.parts import Array, Part
 from daskdual.extras import optional
-from daskdual.io.maps import coordinates_of, on_grid
-from daskdual.labels import Labels
-from daskdual.parts import Array, Part
+from daskdual.fields.labels import Labels, labels_of
+from daskdual.fields.maps import coordinates_of, on_grid
 from daskdual.result import DualSVD
 
 PIXELS = 1000  # along an axis; a finer grid is thinned
@@ -33,18 +33,18 @@ def per_time(f: DualSVD, units: str | None = None) -> str | None:
 
 def field_units(f: DualSVD) -> str | None:
     """The units of the field."""
-    return f._labels.units if f._labels else None
+    return labels.units if (labels := labels_of(f)) else None
 
 
 def read_maps(f: DualSVD, columns: Part) -> Array:
     """Some columns of a factor, each over the space of the field."""
-    values = np.asarray(columns)
-    return np.asarray(on_grid(values, f._labels)) if f._labels else values.T
+    values, labels = np.asarray(columns), labels_of(f)
+    return np.asarray(on_grid(values, labels)) if labels else values.T
 
 
 def time_axis(f: DualSVD) -> Axis:
     """Dates where there are any, and else the elapsed time."""
-    labels = f._labels
+    labels = labels_of(f)
     if labels is None:
         return Axis("column", np.arange(f.shape[1]))
     coordinate = labels.coordinates.get(labels.time)

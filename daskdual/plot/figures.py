@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from daskdual.coupling import Coupling
 from daskdual.decompose.checks import whole_number
 from daskdual.errors import InputError
 from daskdual.extras import optional
+from daskdual.fields.labels import labels_of
 from daskdual.plot.axes import (
     Axis,
     View,
@@ -22,6 +22,7 @@ from daskdual.plot.axes import (
 )
 from daskdual.result import DualSVD
 from daskdual.waves import Wave
+from daskdual.waves.coupling import Coupling
 
 
 @contextmanager
@@ -91,7 +92,7 @@ def mode(f: DualSVD, index: int = 0) -> Any:
         raise InputError(f"there is no mode {index}: choose one from 0 to {f.rank - 1}")
     U, time = f.U[:, index : index + 1], time_axis(f)
     (standard,), (infinitesimal,) = read_maps(f, U.standard), read_maps(f, U.infinitesimal)
-    view, real = View.through(standard, f._labels), "Re " * (f.U.dtype.kind == "c")
+    view, real = View.through(standard, labels_of(f)), "Re " * (f.U.dtype.kind == "c")
     with _figure(10, 5.2) as figure:
         ax = figure.subplot_mosaic("si;tt", height_ratios=[3, 2])
         for key, values, title, label in (
@@ -161,7 +162,7 @@ def wave(wave: Wave) -> Any:
     f, pattern, unit = wave._result, wave._pattern, wave.unit or "time units"
     amplitude = 2 * np.linalg.norm(pattern.left * f.S.standard[pattern.modes]) / np.sqrt(f.shape[1])
     shape = np.tensordot(amplitude * pattern.right, read_maps(f, f.U.standard[:, pattern.modes]), 1)
-    view, label = View.through(shape, f._labels), titled(_name(f), field_units(f))
+    view, label = View.through(shape, labels_of(f)), titled(_name(f), field_units(f))
     with _figure(10, 5.2) as figure:
         if len(view.axes) == 1:
             turns, axes = np.linspace(0, 1, 49), figure.subplots()
@@ -184,4 +185,4 @@ def wave(wave: Wave) -> Any:
 
 
 def _name(f: DualSVD) -> str:
-    return (f._labels.name or "the field") if f._labels else "the matrix"
+    return (labels.name or "the field") if (labels := labels_of(f)) else "the matrix"

@@ -5,11 +5,16 @@ import io
 from html import escape
 from typing import Any
 
+from daskdual.errors import OutputExistsError
 from daskdual.extras import optional
+from daskdual.fields.labels import labels_of
+from daskdual.files.guarded import writing
+from daskdual.files.location import Location
 from daskdual.markup import table
 from daskdual.plot import figures
 from daskdual.result import DualSVD, summary_rows
-from daskdual.waves import find_waves, wave_rows
+from daskdual.waves import find_waves
+from daskdual.waves.wave import wave_rows
 
 MARK = '<!doctype html>\n<meta name="generator" content="daskdual">\n'
 HEAD = """<html lang="en"><meta charset="utf-8">
@@ -26,9 +31,32 @@ td { overflow-wrap: anywhere }
 """
 
 
-def report(f: DualSVD, modes: int) -> str:
+def save_report(f: DualSVD, target: Location, modes: int, overwrite: bool) -> None:
+    """Write the page, in place of nothing but an earlier one."""
+    if target.exists() and not (overwrite and _is_report(target)):
+        remedy = (
+            "pass --overwrite" if _is_report(target) else "it is no daskdual report, so move it"
+        )
+        raise OutputExistsError(f"{target} exists: {remedy}, or choose another path")
+    writing(target, _write, target, _page(f, modes))
+
+
+def _is_report(place: Location) -> bool:
+    mark = MARK.encode()
+    return not place.is_directory() and bool(place.fs.cat_file(place.path, end=len(mark)) == mark)
+
+
+def _write(place: Location, text: str) -> None:
+    if place.is_local:
+        place.fs.makedirs(place.parent.path, exist_ok=True)
+    with place.replacing() as file:
+        file.write(text.encode(errors="replace"))
+
+
+def _page(f: DualSVD, modes: int) -> str:
     """The page, with the leading `modes` modes and as many waves."""
-    title = escape(f"Dual SVD of {f._labels.name}" if f._labels and f._labels.name else "Dual SVD")
+    labels = labels_of(f)
+    title = escape(f"Dual SVD of {labels.name}" if labels and labels.name else "Dual SVD")
     rows = summary_rows(f) + [("input", path) for path in f.source.get("paths", ())[:5]]
     parts = [f"<title>{title}</title><h1>{title}</h1>", table("", rows)]
     parts += [
@@ -37,7 +65,7 @@ def report(f: DualSVD, modes: int) -> str:
     ]
 
     parts.append("<h2>Travelling waves</h2>")
-    if f._labels is None:
+    if labels is None:
         parts.append("<p>These hold only if A_i is the time derivative of A_s.</p>")
     waves = [] if f.U.dtype.kind == "c" else find_waves(f)
     header, *lines = wave_rows(waves)

@@ -1,0 +1,1 @@
+"""Task graphs, and running them on whichever scheduler is active."""

@@ -1,0 +1,64 @@
+"""The weight of each point of a field."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from daskdual.arrays.parts import Array
+from daskdual.errors import InputError
+from daskdual.readers.variables import Coordinate, Labelled, as_labelled
+
+
+def point_weights(
+    weights: Any,
+    space: tuple[str, ...],
+    grid: tuple[int, ...],
+    coordinates: Mapping[str, Coordinate],
+) -> Array:
+    """Weights over the whole grid. Labelled ones are matched to it by their dimensions."""
+    if isinstance(weights, str):
+        weights = _cosines(weights, coordinates)
+    if isinstance(weights, Coordinate):
+        weights = Labelled(weights.values, dims=weights.dims)
+    field = weights if isinstance(weights, Labelled) else as_labelled(weights)
+    values = np.asarray(field.data)
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"weights must be real numbers, but are {values.dtype}")
+    if field.dims:
+        if not set(field.dims) <= set(space):
+            raise InputError(f"the weights lie over {field.dims}, but the field's space is {space}")
+        for dim in set(field.dims) & set(field.coordinates) & set(coordinates):
+            if not np.array_equal(field.coordinates[dim].values, coordinates[dim].values):
+                raise InputError(
+                    f"the weights and the field differ in {dim!r}: put them on one grid"
+                )
+        values = values.transpose([field.dims.index(dim) for dim in space if dim in field.dims])
+        values = values[tuple(slice(None) if dim in field.dims else None for dim in space)]
+    try:
+        values = np.broadcast_to(values, grid).astype(float)
+    except ValueError:
+        raise InputError(
+            f"weights of shape {values.shape} do not fit a grid of shape {grid}"
+        ) from None
+    values[np.isnan(values)] = 0  # cell areas are often missing over land
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError("weights must be finite, and none negative")
+    return values
+
+
+def _cosines(name: str, coordinates: Mapping[str, Coordinate]) -> Coordinate:
+    if name in coordinates:
+        return coordinates[name]
+    if name != "coslat":
+        raise InputError(
+            f'weights must be an array, a coordinate\'s name or "coslat", but are {name!r}'
+        )
+    for key, c in coordinates.items():
+        if key.lower() in ("lat", "latitude") or c.attributes.get("standard_name") == "latitude":
+            radians = str(c.attributes.get("units")).startswith("rad")
+            angles = c.values.astype(float) if radians else np.radians(c.values, dtype=float)
+            return c._replace(values=np.cos(angles).round(15))  # exactly 0 at the poles
+    raise InputError(
+        '"coslat" needs a latitude coordinate, and the field has none: pass the weights'
+    )

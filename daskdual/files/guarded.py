@@ -1,0 +1,113 @@
+"""Reads and writes that ride out passing faults, and name lasting ones."""
+
+import errno
+import logging
+import struct
+import time
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import dask
+from dask.utils import parse_timedelta
+
+from daskdual.errors import AccessError, DaskDualError, InputError, PathNotFoundError, StorageError
+from daskdual.files.location import redact
+
+T = TypeVar("T")
+log = logging.getLogger("daskdual")
+
+PASSING = {
+    getattr(errno, name, errno.EIO)
+    for name in ("EIO", "ESTALE", "EAGAIN", "EBUSY", "EREMOTEIO", "ENETUNREACH", "EHOSTUNREACH")
+}
+# What decoders and parsers raise on bytes that are not what they expect.
+GARBLED = (ValueError, RuntimeError, LookupError, TypeError, EOFError, OSError)
+GARBLED_TOO = (zlib.error, zipfile.BadZipFile, struct.error)
+
+
+def reading(where: object, function: Callable[..., T], *args: Any) -> T:
+    """Call a function that reads `where`."""
+    try:
+        return _retried(where, function, args)
+    except DaskDualError:
+        raise
+    except PermissionError as error:
+        raise AccessError(
+            f"reading {_subject(where, error)} was denied: check permissions and credentials"
+        ) from None
+    except FileNotFoundError as error:
+        raise invisible(_subject(where, error)) from None
+    except (*GARBLED, *GARBLED_TOO) as error:
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENOMEM):
+            raise
+        raise corrupt(where, error) from None
+
+
+def writing(where: object, function: Callable[..., T], *args: Any) -> T:
+    """Call a function that writes `where`, and that can be repeated."""
+    try:
+        return _retried(where, function, args)
+    except DaskDualError:
+        raise
+    except OSError as error:
+        raise unwritable(where, error) from None
+
+
+def corrupt(where: object, cause: object) -> InputError:
+    """The error for stored bytes that do not decode."""
+    return InputError(redact(f"{where} is corrupt or truncated ({cause}): write or copy it again"))
+
+
+def invisible(where: object) -> PathNotFoundError:
+    """The error for a path that was there when the job began."""
+    return PathNotFoundError(
+        f"{where} is gone, or a worker cannot see it: "
+        "use storage that every worker mounts at the same path"
+    )
+
+
+def unwritable(where: object, error: OSError) -> StorageError:
+    """The error for a write that the storage refused."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        remedy = "the disk or the quota is full, so free some space and run again"
+    elif isinstance(error, PermissionError) or error.errno == errno.EROFS:
+        remedy = "it is read-only for this user, so choose another place or other credentials"
+    else:
+        remedy = "check that the place exists, and run again"
+    return StorageError(redact(f"cannot write {where} ({error.strerror or error}): {remedy}"))
+
+
+def _subject(where: object, error: OSError) -> str:
+    return redact(str(error.filename or where))
+
+
+def _retried(where: object, function: Callable[..., T], args: tuple[Any, ...]) -> T:
+    attempt = 0
+    while True:
+        try:
+            return function(*args)
+        except Exception as error:
+            if not _passing(error):
+                raise
+            cause = redact(f"{where}: {type(error).__name__}: {error}")
+            if attempt >= dask.config.get("daskdual.retries", 4):
+                raise StorageError(
+                    f"gave up after {attempt + 1} tries on {cause}. Check the storage, then rerun"
+                ) from None
+            log.warning("trying again after %s", cause)
+        time.sleep(parse_timedelta(dask.config.get("daskdual.retry-delay", "0.5s")) * 2**attempt)
+        attempt += 1
+
+
+def _passing(error: Exception) -> bool:
+    if isinstance(error, DaskDualError):
+        return False
+    if isinstance(error, ConnectionError | TimeoutError):
+        return True
+    if getattr(error, "errno", None) in PASSING or getattr(error, "status", 0) in (429, 502, 503):
+        return True
+    # The HTTP clients' own classes, which need not be installed.
+    network = {"ClientConnectionError", "ClientPayloadError", "HTTPClientError", "ConnectionError"}
+    return any(kind.__name__ in network for kind in type(error).__mro__)

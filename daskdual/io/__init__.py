@@ -1,1 +1,0 @@
-"""Readers, and the stores that daskdual writes."""

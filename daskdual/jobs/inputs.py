@@ -1,0 +1,95 @@
+"""The input of a job: a matrix or a field, with the files that it comes from."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from daskdual.dual import DualArray, is_lazy, matrix_shape
+from daskdual.errors import InputError
+from daskdual.fields.timeseries import TimeSeries
+from daskdual.files.globs import matches
+from daskdual.files.identity import Origin
+from daskdual.files.location import Location
+from daskdual.passes.scratch import Scratch
+from daskdual.readers.matrices import open_dual
+from daskdual.result import DualSVD
+from daskdual.sources.dask_arrays import sources_of
+
+# How a path becomes a dual matrix, by default. A result records what was chosen.
+READING = {
+    "variable": None,
+    "time": None,
+    "dt": None,
+    "scheme": "central",
+    "center": False,
+    "weights": None,
+}
+
+
+class Input:
+    """An input that is open, but not yet read."""
+
+    def __init__(self, data: DualArray | TimeSeries, origin: Origin, named: bool = False) -> None:
+        self.data, self.origin, self._named = data, origin, named
+
+    @classmethod
+    def of(cls, A: DualArray) -> "Input":
+        """A matrix that the caller has opened or built."""
+        matrix_shape(A)
+        parts = sources_of(A.standard, A.infinitesimal) if is_lazy(A) else []
+        return cls(A, Origin.joined([part.origin() for part in parts], A.dtype))
+
+    @classmethod
+    def open(
+        cls,
+        path: str,
+        storage_options: Mapping[str, Any],
+        infinitesimal: str | None = None,
+        like: DualSVD | None = None,
+        **reading: Any,
+    ) -> "Input":
+        """The input at a path. Options left at their defaults are taken from a result `like` it.
+
+        Only metadata is read, unless the format must be loaded whole.
+        """
+        chosen = {name: x for name, x in reading.items() if x != READING[name]}
+        reading = READING | dict(like.source.get("reading", {}) if like else {}) | chosen
+        places = [Location.of(p, storage_options) for p in (path, infinitesimal) if p is not None]
+        origin = Origin(tuple(file for place in places for file in matches(place)), reading)
+        variable, time, *rest = (reading[name] for name in READING)
+        if time is None:
+            if reading | {"variable": None} != READING:
+                raise InputError(
+                    "--dt, --scheme, --center and --weights need --time: name the time axis"
+                )
+            names = variable.split(",") if variable else None
+            A = open_dual(path, infinitesimal, variable=names, storage_options=storage_options)
+            return cls(A, origin, named=True)
+        if infinitesimal is not None:
+            raise InputError(
+                "--time makes A_i from the field: pass it or --infinitesimal, not both"
+            )
+        time = int(time) if time.removeprefix("-").isdecimal() else time
+        return cls(TimeSeries.of(places[0], variable, time, *rest), origin, named=True)
+
+    @property
+    def lazy(self) -> bool:
+        """Whether tasks read it. If not, it is in memory and needs no cluster."""
+        return is_lazy(self.data) if isinstance(self.data, DualArray) else self.data.lazy
+
+    @cached_property
+    def outline(self) -> DualArray:
+        """The matrix, or for a field the most that it can be."""
+        return self.data if isinstance(self.data, DualArray) else self.data.outline()
+
+    def matrix(self, scratch: Scratch | None = None) -> DualArray:
+        """The matrix. A field is read once for it."""
+        return self.data if isinstance(self.data, DualArray) else self.data.matrix(scratch)
+
+    def record(self, fingerprint: str) -> dict[str, Any]:
+        """What a result keeps of an input that was named by its path."""
+        files, reading = self.origin
+        paths = list(map(str, files))
+        return (
+            {"paths": paths, "fingerprint": fingerprint, "reading": reading} if self._named else {}
+        )

@@ -1,0 +1,149 @@
+"""The one way from an input to a result: identify, lock, check, compute and publish."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from daskdual.decompose.checks import warn_of_rank
+from daskdual.decompose.options import Options
+from daskdual.decompose.randomized import randomized
+from daskdual.dual import is_lazy
+from daskdual.errors import InputError, PathNotFoundError, RunError
+from daskdual.execution.executors import open_executor
+from daskdual.execution.preflight import require_paths, require_workers
+from daskdual.execution.resources import Cluster, active_client
+from daskdual.files.identity import digest
+from daskdual.files.location import Location
+from daskdual.jobs.inputs import Input
+from daskdual.passes.scratch import Scratch
+from daskdual.passes.start import plan_passes
+from daskdual.planning.plan import Plan
+from daskdual.result import DualSVD, Form
+from daskdual.stores.checkpoint import Checkpoint
+from daskdual.stores.locks import locked
+from daskdual.stores.output import Output
+from daskdual.stores.results import open_svd, write_svd
+
+log = logging.getLogger("daskdual")
+
+
+@dataclass
+class Job:
+    """A randomized decomposition, whose options are checked before any data is read."""
+
+    input: Input
+    form: Form
+    options: Options
+    space: Location | None = None  # for scratch files; by default beside the output, if any
+    checkpoint: bool = False
+    cluster: Cluster = field(default_factory=Cluster)
+
+    def __post_init__(self) -> None:
+        self.demands = self.options.demands(self.input.outline)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """That of the input's files as the job begins."""
+        return self.input.origin.fingerprint()
+
+    def plan(self) -> Plan:
+        """How it would run: for a tolerance, its largest sketch."""
+        A, scratch = self.input.outline, Scratch(self.space) if self.space else None
+        if scratch:
+            scratch.durable = self.checkpoint
+        if (resources := self.cluster.local()) is None:
+            with self.cluster.connect(is_lazy(A)), open_executor(is_lazy(A)) as executor:
+                resources = executor.resources
+        return plan_passes(A, self.demands[-1], resources, scratch)[1]
+
+    def stored(self, output: Output) -> DualSVD | None:
+        """The result at an output, if this job would only compute it again."""
+        self._require_apart(output)
+        try:
+            f = open_svd(output.target.url, storage_options=output.target.options)
+        except (InputError, PathNotFoundError):
+            return None
+        same = self.input.record(self.fingerprint).items() <= f.source.items()
+        if not (same and (f.form, f.parameters) == (self.form, self.options.to_dict())):
+            log.info("%s is of another input or other options", output.target)
+            return None
+        log.info("%s is up to date: skipping", output.target)
+        warn_of_rank(f)
+        return f
+
+    def run(self, output: Output | None = None) -> DualSVD:
+        """Compute the result, and store it if there is an output."""
+        if output:
+            self._require_apart(output)
+        fingerprint, lazy = self.fingerprint, self.input.lazy
+        with self._claimed(output) as scratch:
+            if lazy and (local := self.cluster.local()):  # refuse before starting anything
+                plan_passes(self.input.outline, self.demands[0], local, scratch)
+            with self.cluster.connect(lazy):
+                require_shared(self.input, scratch, output)
+                f = randomized(self.input.matrix(scratch), self.form, self.options, scratch)
+                if self.input.origin.fingerprint() != fingerprint:
+                    raise RunError(
+                        "the input changed while it was being read: run again once it is written"
+                    )
+                f = replace(f, source={**f.source, **self.input.record(fingerprint)})
+                if output:
+                    write_svd(f, output)
+        warn_of_rank(f)
+        return f
+
+    def _require_apart(self, output: Output) -> None:
+        target, files = output.target, self.input.origin.files
+        for file in files:
+            if file.contains(target) or target.contains(file):
+                raise InputError(f"the output {target} overlaps the input {file}: choose another")
+        if self.space and any(place.contains(self.space) for place in (*files, target)):
+            raise InputError(
+                f"the scratch directory {self.space} overlaps the input or the output: move it"
+            )
+
+    @contextmanager
+    def _claimed(self, output: Output | None) -> Iterator[Scratch | None]:
+        """Be the only run at this output or checkpoint, and clear up afterwards."""
+        space, name = self.space, None
+        with ExitStack() as stack:
+            if output:
+                stack.enter_context(output.claimed())
+                # One name for each output, so that the next run finds whatever this one leaves.
+                space, name = space or output.work, f"daskdual-{digest(str(output.target))[:12]}"
+            elif space and self.checkpoint:
+                stack.enter_context(locked(space / "daskdual-lock", space))
+                name = "daskdual-checkpoint"
+            if space is None:
+                yield None
+                return
+            if name and self.checkpoint:
+                source = digest(self.fingerprint, self.input.origin.selection)
+                scratch: Scratch = Checkpoint(space, name, source, digest(self.options))
+            else:
+                (scratch := Scratch(space, name)).close(None)
+            try:
+                yield scratch
+            except BaseException as failure:
+                with suppress(OSError):
+                    scratch.close(failure)
+                raise
+            if output:
+                scratch.close(None)
+            else:
+                scratch.retire()
+
+
+def require_shared(
+    data: Input, scratch: Scratch | None = None, output: Output | None = None
+) -> None:
+    """Check that the workers of the active cluster, if there is one, see all of a job's places."""
+    if data.lazy and (client := active_client()):
+        require_workers(client)
+        probes = [output.new_stage()] if output else []
+        if scratch:
+            scratch.create()
+            probes.append(scratch.directory / "probe")
+        require_paths(client, data.origin.files, probes)

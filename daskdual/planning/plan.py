@@ -1,0 +1,143 @@
+"""The plan of a job: how the matrix is cut, what is kept where, and what that takes."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from dask.utils import format_bytes
+
+from daskdual.arrays.boxes import Edges, longest
+from daskdual.execution.resources import Resources
+from daskdual.markup import table
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What an algorithm will ask of a matrix."""
+
+    rank: int
+    width: int  # ℓ
+    sweeps: int  # none for a job that only compares the matrix with given factors
+    dual: bool  # both parts are read together; if not, a last pass reads A_i for the lift
+    sketched: bool = True  # if not, the panels themselves are factored
+
+    @property
+    def columns(self) -> int:
+        """The columns of the tall matrix that a sweep factors."""
+        return self.width * (2 if self.dual else 1)
+
+
+class Layout(NamedTuple):
+    """How the matrix, with its long side as rows, is cut into panels and tiles."""
+
+    panels: Edges
+    tiles: tuple[tuple[int, int], ...]  # for each part, the shape to which its chunks are merged
+    reads: int  # in a sweep: 1 if a panel is one tile, and else 2
+    lanes: int  # the chains of tasks that share the tiles of one panel
+    fan_in: int
+
+
+class Pass(NamedTuple):
+    """One task graph, which reads the input again."""
+
+    name: str
+    parts: tuple[str, ...]
+    bytes: int  # of the input, once decoded
+    tasks: int
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """How a decomposition will run, decided before any data is read. Print it to see it.
+
+    Attributes
+    ----------
+    passes : tuple
+        Each has a `name`, the `parts` and the `bytes` that it reads, and its `tasks`.
+    memory : int
+        The projected peak of each worker process, in bytes.
+    scratch : int
+        The projected use of disk space, in bytes, beside the result itself.
+    tall : {"memory", "scratch", "spill"}
+        Where the tall intermediates live. "spill" leaves them to the workers' own disks.
+    copy : {"memory", "scratch"} or None
+        Where a decoded copy of A_s is kept, if one is worth it.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    resources: Resources
+    layout: Layout
+    passes: tuple[Pass, ...]
+    memory: int
+    scratch: int
+    tall: Literal["memory", "scratch", "spill"]
+    copy: Literal["memory", "scratch"] | None
+
+    @property
+    def bytes_read(self) -> int:
+        """The decoded bytes of input that all the passes read."""
+        return sum(step.bytes for step in self.passes)
+
+    @property
+    def tasks(self) -> int:
+        """The tasks of all the passes, beside any that compute a lazy input."""
+        return sum(step.tasks for step in self.passes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan in plain values, as JSON takes them."""
+        return {
+            "shape": list(self.shape),
+            "dtype": str(self.dtype),
+            "workers": self.resources.workers,
+            "threads": self.resources.threads,
+            "memory_limit": self.resources.memory,
+            "panels": len(self.layout.panels) - 1,
+            "panel_length": longest(self.layout.panels),
+            "reads_per_sweep": self.layout.reads,
+            "fan_in": self.layout.fan_in,
+            "passes": [step._asdict() for step in self.passes],
+            "bytes_read": self.bytes_read,
+            "tasks": self.tasks,
+            "memory": self.memory,
+            "scratch": self.scratch,
+            "tall": self.tall,
+            "copy": self.copy,
+        }
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """The plan as labelled lines."""
+        (m, n), have, layout = self.shape, self.resources, self.layout
+        where = {"memory": "in memory", "scratch": "in scratch space", "spill": "spilled by Dask"}
+        return [
+            ("matrix", f"{m:,} × {n:,} {self.dtype}"),
+            (
+                "workers",
+                f"{have.workers} × {have.threads} threads, {format_bytes(have.memory)} each",
+            ),
+            (
+                "panels",
+                f"{len(layout.panels) - 1:,} of up to {longest(layout.panels):,} "
+                f"{'columns' if m < n else 'rows'}, merged {layout.fan_in} at a time",
+            ),
+            ("reads per sweep", str(layout.reads)),
+            *(
+                (
+                    f"pass {j}",
+                    f"{name}: {format_bytes(size)} of {' and '.join(parts)}, {tasks:,} tasks",
+                )
+                for j, (name, parts, size, tasks) in enumerate(self.passes, 1)
+            ),
+            ("bytes read", format_bytes(self.bytes_read)),
+            ("tasks", f"{self.tasks:,}"),
+            ("tall intermediates", where[self.tall]),
+            ("decoded copy of A_s", where[self.copy] if self.copy else "none"),
+            ("projected memory", f"{format_bytes(self.memory)} per worker"),
+            ("projected scratch", format_bytes(self.scratch)),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label:<20} {text}" for label, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        return table("Plan", self._rows())

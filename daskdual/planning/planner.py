@@ -1,0 +1,186 @@
+"""Choose a plan from the shapes, the chunks and the memory. No data is read."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+from dask.utils import format_bytes
+from distributed.system import MEMORY_LIMIT
+
+from daskdual.arrays.boxes import longest, spans
+from daskdual.errors import TooLargeError
+from daskdual.execution.resources import Resources
+from daskdual.planning.layouts import MiB, layouts, task_memory, tile_size
+from daskdual.planning.plan import Demand, Layout, Pass, Plan
+from daskdual.sources.source import Source, tile_bytes
+
+IDLE = 200 * MiB  # a worker that has imported its libraries and run some tasks
+COMFORT = 0.7  # of the memory limit: Dask starts to spill here
+DANGER = 0.9  # and kills a worker soon after this
+
+
+def plan_in_memory(
+    parts: Sequence[Source], wide: bool, demand: Demand, resources: Resources
+) -> Plan:
+    """The one-panel plan."""
+    m, n = parts[0].shape
+    layout = Layout((0, m), ((m, n), (m, n)), reads=1, lanes=1, fan_in=2)
+    passes = _passes(parts, demand, layout, copied=False)
+    memory = task_memory(parts, demand, layout) + _tall_bytes(parts[0], demand)
+    shape = (n, m) if wide else (m, n)
+    return Plan(shape, parts[0].dtype, resources, layout, passes, memory, 0, "memory", None)
+
+
+def make_plan(
+    parts: Sequence[Source],
+    wide: bool,
+    demand: Demand,
+    resources: Resources,
+    scratch: int | None = None,
+    for_copy: int = 0,
+    durable: bool = False,
+    earlier: Layout | None = None,
+) -> Plan:
+    """Plan a job on a matrix whose long side is its rows, or refuse it.
+
+    `scratch` is the free space of the scratch directory, if there is one, and `for_copy` that
+    of the directory where a decoded copy would go. `durable` sends all that is kept to scratch.
+    An `earlier` layout is kept if the workers can hold it.
+    """
+    (m, n), size = parts[0].shape, parts[0].dtype.itemsize
+    layout, working = _fit(parts, demand, resources, earlier)
+    room = (COMFORT * resources.memory - working) * resources.workers
+
+    # Workers never hold quite even shares.
+    uneven = 1 if resources.workers == 1 else 1.25
+    kept = _tall_bytes(parts[0], demand)
+    tall: Literal["memory", "scratch", "spill"]
+    if not kept or (uneven * kept <= room and not durable):
+        tall = "memory"
+    elif scratch is not None:
+        tall = "scratch"
+    elif resources.cluster:
+        tall = "spill"
+    elif working + kept <= DANGER * resources.memory:
+        tall = "memory"
+    else:
+        raise TooLargeError(
+            f"the tall factors need {format_bytes(kept)}, but this machine has "
+            f"{format_bytes(resources.memory)} of memory: pass scratch= a directory with that "
+            "much space, or use a cluster"
+        )
+    held, disk = (kept, 0) if tall == "memory" else (0, kept)
+    if tall == "scratch" and scratch is not None and kept > scratch:
+        raise TooLargeError(
+            f"the tall factors need {format_bytes(kept)} of scratch space, but only "
+            f"{format_bytes(scratch)} is free: choose another scratch directory, or a lower rank"
+        )
+
+    copy: Literal["memory", "scratch"] | None = None
+    whole = m * n * size
+    if parts[0].costly and demand.sweeps * layout.reads > 1 and whole > tile_bytes():
+        if uneven * (held + whole) <= room / 2 and tall == "memory":
+            copy, held = "memory", held + whole
+        elif 2 * (disk + whole) <= for_copy:
+            copy, disk = "scratch", disk + whole
+
+    memory = working + uneven * held / resources.workers
+    if tall == "spill":
+        memory = min(working + kept, DANGER * resources.memory)
+    passes = _passes(parts, demand, layout, copied=copy is not None)
+    shape = (n, m) if wide else (m, n)
+    return Plan(shape, parts[0].dtype, resources, layout, passes, int(memory), disk, tall, copy)
+
+
+def _fit(
+    parts: Sequence[Source], demand: Demand, resources: Resources, earlier: Layout | None
+) -> tuple[Layout, int]:
+    """The best layout that the workers can hold, and the memory that it takes in each."""
+    n, size = parts[0].shape[1], parts[0].dtype.itemsize
+
+    def memory(layout: Layout) -> int:
+        busy = min(resources.threads, (len(layout.panels) - 1) * layout.lanes)
+        return IDLE + busy * task_memory(parts, demand, layout)
+
+    tried: list[Layout] = []
+    tallest = max(part.grain(0) for part in parts)
+    for layout in layouts(parts, demand, resources):
+        # Cutting through chunks is only for a job that fits in no other way.
+        if longest(layout.panels) < tallest and any(
+            memory(whole) <= DANGER * resources.memory and longest(whole.panels) >= tallest
+            for whole in tried
+        ):
+            break
+        tried.append(layout)
+        if memory(layout) <= COMFORT * resources.memory:
+            break
+    layout = min(tried, key=memory)
+    if earlier and memory(earlier) <= DANGER * resources.memory:
+        layout = earlier
+    needed = memory(layout)
+    sketch = n * demand.columns * size
+    if needed > DANGER * resources.memory:
+        if not demand.sketched:
+            remedy = "use the randomized rccdsvd or rcdsvd"
+        elif max(part.footprint(tile_size(part, (1, 1))) for part in parts) > (needed - IDLE) / 2:
+            remedy = "store the matrix in smaller chunks"
+        else:
+            remedy = "lower the rank (or max_rank) or the oversampling"
+        raise TooLargeError(
+            f"this job needs {format_bytes(int(needed / DANGER))} of memory per worker, but the "
+            f"workers have {format_bytes(resources.memory)}: give them more memory"
+            f"{' or fewer threads' if resources.threads > 1 else ''}, or {remedy}"
+        )
+    if 6 * sketch > MEMORY_LIMIT:
+        raise TooLargeError(
+            f"decomposing the gathered sketch needs {format_bytes(6 * sketch)}, but this machine "
+            f"has {format_bytes(MEMORY_LIMIT)}: lower the rank, or run the client on a larger one"
+        )
+    return layout, needed
+
+
+def _tall_bytes(part: Source, demand: Demand) -> int:
+    """The bytes kept between passes: the last sweep's Z and, for the lift, U_s and T."""
+    columns = demand.columns + (0 if demand.dual else 2 * demand.rank)
+    return part.shape[0] * columns * part.dtype.itemsize if demand.sweeps else 0
+
+
+def _passes(
+    parts: Sequence[Source], demand: Demand, layout: Layout, copied: bool
+) -> tuple[Pass, ...]:
+    whole = math.prod(parts[0].shape) * parts[0].dtype.itemsize
+    again = [math.ceil(part.grain(0) / longest(layout.panels)) for part in parts]
+    panels = len(layout.panels) - 1
+    merges, level = 0, panels
+    while level > 1:
+        level = math.ceil(level / layout.fan_in)
+        merges += level
+    first = spans(layout.panels[:2])[0]
+    tiles = [
+        panels * (len(part.cut(0, rows, first)) - 1) * (len(part.cut(1, columns)) - 1)
+        for part, (rows, columns) in zip(parts, layout.tiles, strict=True)
+    ]
+    names = ("A_s", "A_i") if demand.dual else ("A_s",)
+    if not demand.sweeps:
+        return (Pass("compare", names, 2 * whole, tiles[0] + merges),)
+
+    passes: list[Pass] = []
+    once = layout.reads == 1
+    for j in range(demand.sweeps):
+        name = f"power iteration {j}" if j else "sketch" if demand.sketched else "TSQR"
+        each = 3 if j == demand.sweeps - 1 else 1  # a Q that is kept parts from its summary
+        if once:
+            steps = [(name, each * (panels + merges))]
+        else:
+            reading = sum(tiles[: len(names)]) + len(names) * panels * (layout.lanes - 1)
+            second = reading + panels + each * merges
+            steps = [(name, reading + 4 * panels), (f"{name}, second read", second)]
+        for label, tasks in steps:
+            read = dict(zip(names, again, strict=False))
+            if copied and passes:
+                read = {"the copy of A_s": 1} | {name: read[name] for name in names[1:]}
+            passes.append(Pass(label, tuple(read), whole * sum(read.values()), tasks))
+    if not demand.dual:
+        tasks = (panels if once else tiles[1]) + 3 * panels + 2 * merges
+        passes.append(Pass("lift", ("A_i",), whole * again[1], tasks))
+    return tuple(passes)

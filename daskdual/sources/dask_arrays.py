@@ -1,0 +1,79 @@
+"""From a Dask array to the cheapest source of its values, and back."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+from daskdual.arrays.boxes import Box, Edges, longest, spans
+from daskdual.arrays.parts import Part
+from daskdual.execution.graph import Graph, Node
+from daskdual.sources.graphs import graph_sources
+from daskdual.sources.source import Source, memory_source, tile_bytes
+from daskdual.sources.zarr_arrays import zarr_source
+
+
+def sources_of(*arrays: Part) -> list[Source]:
+    """A source for each NumPy or Dask array."""
+    direct = [_behind(x) if isinstance(x, da.Array) else memory_source(x) for x in arrays]
+    rest = iter(graph_sources([x for x, s in zip(arrays, direct, strict=True) if s is None]))
+    return [source or next(rest) for source in direct]
+
+
+class SourceLayer(MaterializedLayer):
+    """The tasks of a Dask array that remember which source they read."""
+
+    source: Source | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MaterializedLayer, (self.mapping,)
+
+
+def as_dask(
+    tile: Callable[[Box], Node],
+    edges: Sequence[Edges],
+    dtype: np.dtype[Any],
+    name: str,
+    source: Source | None = None,
+) -> da.Array:
+    """A Dask array with a node for each block. Passes read its `source` instead, if it has one."""
+    grid = [spans(cuts) for cuts in edges]
+    indices = list(np.ndindex(*map(len, grid)))
+    graph = Graph([tile(box) for box in itertools.product(*grid)], name, indices)
+    layer = SourceLayer(graph.tasks)
+    layer.source = source
+    chunks = tuple(tuple(np.diff(cuts).tolist()) for cuts in edges)
+    whole = HighLevelGraph({graph.name: layer}, {graph.name: set()})
+    return da.Array(whole, graph.name, chunks, meta=np.empty((0,) * len(edges), dtype))
+
+
+def source_array(source: Source, name: str) -> da.Array:
+    """A source as a Dask array, with small chunks merged, first along the short axes."""
+    sizes = [source.grain(axis) for axis in range(len(source.shape))]
+    edges = list(source.edges)
+    for axis in np.argsort(source.shape, kind="stable").tolist():
+        room = tile_bytes() // (math.prod(sizes) * source.dtype.itemsize)
+        edges[axis] = source.cut(axis, sizes[axis] * max(room, 1))
+        sizes[axis] = longest(edges[axis])
+    return as_dask(source.tile, edges, source.dtype, name, source)
+
+
+def _behind(array: da.Array) -> Source | None:
+    """The source behind an array that is nothing but that source, or a cast of it."""
+    graph, name = array.dask, array.name
+    if name.startswith("astype-") and len(graph.dependencies.get(name, ())) == 1:
+        (name,) = graph.dependencies[name]
+    if source := getattr(graph.layers.get(name), "source", None):
+        assert isinstance(source, Source)
+        return source.astype(array.dtype)
+    original = f"original-{name}"
+    if name.startswith("from-zarr-") and graph.dependencies.get(name) == {original}:
+        stored = graph.layers[original].get(original)
+        if isinstance(stored, zarr.Array) and stored.shape == array.shape:
+            return zarr_source(stored).astype(array.dtype)
+    return None

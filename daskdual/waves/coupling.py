@@ -1,0 +1,49 @@
+"""How A_i ties the modes of a decomposition together. It is the same in both forms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskdual.arrays.parts import Array
+from daskdual.dense.lift import compact_parameters
+from daskdual.dense.products import adjoint, project
+from daskdual.errors import InputError, InputTypeError
+from daskdual.passes.grams import grams_of
+from daskdual.result import DualSVD
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """With C = U_s* A_i and R = C V_s, all divided by the largest singular value."""
+
+    S: Array
+    R: Array
+    CC: Array  # C C*
+    P: Array  # U_s* U_i of the result's own form
+    cosines: Array  # between U_s[:, j] and the compact form's U_i[:, k]
+
+    @classmethod
+    def of(cls, f: DualSVD) -> "Coupling":
+        """From the factors alone."""
+        if not isinstance(f, DualSVD):
+            raise InputTypeError(f"expected a DualSVD, but got a {type(f).__name__}: see open_svd")
+        P, UU, Q, VV = grams = grams_of(f)
+        if not np.isfinite(grams).all():
+            raise InputError("A_i is too large beside A_s to compare modes: rescale it")
+        S, S_i = (
+            part.astype(float) / float(f.S.standard[0])
+            for part in (f.S.standard, f.S.infinitesimal)
+        )
+        R = P * S + np.diag(S_i) + S[:, None] * adjoint(Q)
+        CC = R @ adjoint(R) + S[:, None] * (VV - project(Q, Q)) * S
+        compact = P if f.form == "compact" else compact_parameters(S.astype(f.S.dtype), R)[0]
+        outside = np.maximum(np.diagonal(UU - project(P, P)).real, 0)
+        lengths = np.sqrt(outside + np.sum(np.abs(compact) ** 2, axis=0))
+        return cls(S, R, CC, P, compact / np.where(lengths > 0, lengths, np.inf))
+
+    @property
+    def shares(self) -> Array:
+        """|R_jk| / ‖C[j, :]‖: how much of the rate of change of mode j lies in mode k."""
+        rates = np.sqrt(np.maximum(np.diagonal(self.CC).real, 0))
+        shares: Array = np.abs(self.R) / np.where(rates > 0, rates, np.inf)[:, None]
+        return shares

@@ -1,0 +1,311 @@
+"""One matrix in every format, and every way in which a file can be wrong."""
+
+import gzip
+import pickle
+import sys
+
+import dask.array as da
+import h5py
+import netCDF4
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import xarray as xr
+import zarr
+
+import daskdual as dd
+from daskdual.readers import lazy, npy
+from tests.support import assert_close, assert_same_factors, full, parts
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+
+
+def save_hdf5(path, variables, **options):
+    with h5py.File(path, "w") as file:
+        for name, x in variables.items():
+            file.create_dataset(name, data=x, **options)
+
+
+def save_matlab73(path, variables):
+    """As MATLAB does: axes reversed, complex numbers as pairs, an empty array as its shape."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, x in variables.items():
+            kind = "single" if x.real.dtype == np.float32 else "double"
+            if x.dtype.kind == "c":
+                x = np.rec.fromarrays([x.real, x.imag], names=["real", "imag"])
+            file[name] = x.T if x.size else np.array(x.shape, "uint64")
+            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+            if not x.size:
+                file[name].attrs["MATLAB_empty"] = 1
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def dataset(variables):
+    return xr.Dataset({name: (("a", "b", "c")[: x.ndim], x) for name, x in variables.items()})
+
+
+def save_zarr(path, variables, **options):
+    group = zarr.create_group(path, zarr_format=options.pop("zarr_format", 3))
+    for name, x in variables.items():
+        group.create_array(name, data=x, chunks=(5,) * x.ndim, **options)
+
+
+def into_file(save):
+    def write(path, variables):
+        with path.open("wb") as file:
+            save(file, variables)
+
+    return write
+
+
+def save_nifti(path, x, kind=nibabel.Nifti1Image, zipped=False):
+    header = kind.header_class(endianness=">" if x.dtype.byteorder == ">" else "<")
+    header.set_data_dtype(x.dtype)
+    data = kind(x, np.eye(4), header).to_bytes()
+    path.write_bytes(gzip.compress(data) if zipped else data)
+
+
+def save_netcdf(form):
+    def write(path, variables):
+        with netCDF4.Dataset(path, "w", format=form) as file:
+            for name, x in variables.items():
+                dims = ("a", "b", "c")[: x.ndim]
+                for dim, length in zip(dims, x.shape, strict=True):
+                    if dim not in file.dimensions:
+                        file.createDimension(dim, None if dim == "a" else length)
+                file.createVariable(name, "f8", dims)[:] = x
+
+    return write
+
+
+SEVERAL = {  # formats that hold named variables
+    "zarr 3": save_zarr,
+    "zarr 3, sharded": lambda p, v: save_zarr(p, v, shards=(10,) * next(iter(v.values())).ndim),
+    "zarr 2": lambda p, v: save_zarr(p, v, zarr_format=2, order="F"),
+    "zarr by xarray": lambda p, v: dataset(v).assign_coords(a=np.arange(14)).to_zarr(p),
+    "netcdf 4": save_netcdf("NETCDF4"),
+    "netcdf classic": save_netcdf("NETCDF3_CLASSIC"),
+    "netcdf cdf5": save_netcdf("NETCDF3_64BIT_DATA"),
+    "hdf5": save_hdf5,
+    "hdf5, compressed": lambda p, v: save_hdf5(p, v, compression="gzip"),
+    "npz": into_file(lambda f, v: np.savez(f, **v)),
+    "npz, compressed": into_file(lambda f, v: np.savez_compressed(f, **v)),
+    "matlab 4": into_file(lambda f, v: scipy.io.savemat(f, v, format="4")),
+    "matlab 5": into_file(scipy.io.savemat),
+    "matlab 7": into_file(lambda f, v: scipy.io.savemat(f, v, do_compression=True)),
+    "matlab 7.3": save_matlab73,
+}
+SINGLE = {
+    "npy": into_file(np.save),
+    "nifti 1": save_nifti,
+    "nifti 2": lambda p, x: save_nifti(p, x, nibabel.Nifti2Image),
+    "nifti, gzipped": lambda p, x: save_nifti(p, x, zipped=True),
+    **{name: lambda p, x, save=save: save(p, {"x": x}) for name, save in SEVERAL.items()},
+}
+ORDERS = {
+    "native": lambda x: x,
+    "big-endian, Fortran": lambda x: np.asfortranarray(x, x.dtype.newbyteorder(">")),
+}
+
+
+@pytest.fixture
+def path(tmp_path):
+    """With spaces, accents, glob characters, and a suffix that says nothing true."""
+    (tmp_path / "my données [1]").mkdir()
+    return tmp_path / "my données [1]" / "Été 1.DAT"
+
+
+@pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)
+@pytest.mark.parametrize("name", SINGLE)
+def test_one_matrix_in_every_format_gives_one_result(name, order, path):
+    A = full(14, 9, "float64" if "netcdf" in name else "complex128")
+    s, i = map(order, parts(A))
+    SINGLE[name](path, s)
+    SINGLE[name](path.with_name("i"), i)
+    found = [dd.open_dual(path, path.with_name("i"))]
+    if name != "matlab 4":  # which has only matrices
+        SINGLE[name](path.with_name("stacked"), order(np.stack([s, i], axis=2)))
+        found.append(dd.open_dual(path.with_name("stacked")))
+    if name in SEVERAL:
+        SEVERAL[name](path.with_name("named"), {"A_i": i, "A_s": s})
+        SEVERAL[name](path.with_name("other"), {"x": i, "y": s})
+        found += [
+            dd.open_dual(path.with_name("named")),
+            dd.open_dual(path.with_name("other"), variable=("y", "x")),
+        ]
+    for X in found:
+        assert_close(parts(X), parts(A), 0)
+        assert_same_factors(dd.rcdsvd(X, 4), dd.rcdsvd(A, 4))
+
+
+@pytest.mark.parametrize("name", [name for name in SINGLE if name != "matlab 4"])
+def test_a_field_in_every_format_is_read_by_worker_processes(name, path, client):
+    x = np.random.default_rng(0).normal(size=(14, 3, 4))
+    SINGLE[name](path, x)
+    A = dd.from_timeseries(path, time=0, center=True)
+    whole = name.startswith(("npz", "matlab 5", "nifti, gz")) or name == "matlab 7"
+    assert isinstance(A.standard, np.ndarray if whole else da.Array)
+    assert_same_factors(dd.rcdsvd(A, 4), dd.rcdsvd(dd.from_timeseries(x, time=0, center=True), 4))
+
+
+def test_a_large_stored_npz_member_is_mapped(path, monkeypatch):
+    monkeypatch.setattr(npy, "SMALL", 0)
+    monkeypatch.setattr(lazy, "RUN", 64)
+    A = full(14, 9)
+    SEVERAL["npz"](
+        path, {"standard": A.standard, "infinitesimal": np.asfortranarray(A.infinitesimal)}
+    )
+    assert isinstance(dd.open_dual(path).standard, da.Array)
+    assert_same_factors(dd.rcdsvd(dd.open_dual(path), 4), dd.rcdsvd(A, 4))
+
+
+@pytest.mark.parametrize("keep", [0, 0.02, 0.3, 0.7, -5])
+@pytest.mark.parametrize("name", [name for name in SINGLE if "zarr" not in name])
+def test_a_truncated_file_is_never_misread(name, keep, path):
+    SINGLE[name](path, full(14, 90).standard)
+    data = path.read_bytes()
+    path.write_bytes(data[: int(keep * len(data)) if keep >= 0 else keep])
+    with pytest.raises(dd.InputError, match=r"Été 1\.DAT") as caught:
+        dd.rccdsvd(dd.from_timeseries(path), 2)
+    assert keep == 0.02 or "truncated" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "name", ["hdf5, compressed", "npz", "npz, compressed", "matlab 7", "nifti, gzipped"]
+)
+def test_damage_that_a_checksum_shows_is_reported(name, path):
+    SINGLE[name](path, full(14, 900).standard)
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2 : len(data) // 2 + 8] = bytes(8)
+    path.write_bytes(data)
+    with pytest.raises(dd.InputError, match="corrupt"):
+        dd.rccdsvd(dd.from_timeseries(path), 2)
+
+
+@pytest.mark.parametrize("name", SEVERAL)
+def test_several_candidates_are_listed(name, path):
+    SEVERAL[name](path, {"salt": np.ones((14, 3)), "heat": np.ones((14, 3))})
+    for run in (dd.open_dual, dd.from_timeseries):
+        with pytest.raises(dd.InputError, match="several variables") as caught:
+            run(path)
+        assert "salt (14 × 3)" in str(caught.value)
+        assert "heat (14 × 3)" in str(caught.value)
+    with pytest.raises(dd.InputError, match=r"no variable 'wind'.*salt"):
+        dd.from_timeseries(path, variable="wind")
+    with pytest.raises(dd.InputError, match="--time"):
+        dd.open_dual(path, variable="salt")
+
+
+def test_matlab_classes_survive_compact_storage(path):
+    """MATLAB stores whole-valued doubles as uint8."""
+    x = np.array([[200, 1, 100], [3, 250, 0]], "uint8")
+    for code, dtype in ((6, "float64"), (7, "float32")):
+        SINGLE["matlab 5"](path, x)
+        data = bytearray(path.read_bytes())
+        data[144] = code  # the class, in the array's flags
+        path.write_bytes(data)
+        assert scipy.io.loadmat(path)["x"].dtype == np.uint8
+        A = dd.from_timeseries(path)
+        assert A.dtype == dtype
+        assert_close(A.infinitesimal, np.gradient(x.astype(float), axis=1, edge_order=2), 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("matlab 5", scipy.sparse.eye_array(3, format="csc"), "sparse"),
+        ("matlab 5", scipy.sparse.eye_array(3, format="csc", dtype=bool), "sparse"),
+        ("matlab 4", scipy.sparse.eye_array(3, format="csc"), "sparse"),
+        ("matlab 5", "words", "text"),
+        ("matlab 5", {"field": 1}, "struct"),
+        ("matlab 5", np.zeros((0, 3)), "empty"),
+        ("matlab 7.3", np.zeros((0, 3)), "empty"),
+        ("hdf5", np.array([[b"a", b"b"]]), "text"),
+        ("npy", np.zeros((0, 3)), "empty"),
+    ],
+)
+def test_what_is_no_dense_matrix_is_named(name, value, cause, path):
+    SINGLE[name](path, value)
+    for variable in (None, "x")[: 1 if name == "npy" else 2]:
+        with pytest.raises(dd.InputError, match=cause):
+            dd.open_dual(path, variable=variable)
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("a pickle was loaded",)
+
+
+@pytest.mark.parametrize("name", ["npy", "npz", "pickle"])
+def test_nothing_is_unpickled(name, path):
+    {**SINGLE, "pickle": lambda p, x: p.write_bytes(pickle.dumps(x))}[name](
+        path, np.full((3, 3), Trap())
+    )
+    with pytest.raises(dd.InputError, match=r"objects|pickle"):
+        dd.from_timeseries(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"), [(b"1,2\n3,4\n", "is text"), (bytes(range(200)), "no format")]
+)
+def test_other_files_are_named(content, words, path):
+    path.write_bytes(content)
+    with pytest.raises(dd.InputError, match=words):
+        dd.open_dual(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "way"),
+    [("matlab 7", "-v7.3"), ("npz, compressed", "unzip"), ("nifti, gzipped", "gunzip")],
+)
+def test_a_file_too_large_to_load_whole_is_refused_with_the_way_out(name, way, path, monkeypatch):
+    SINGLE[name](path, np.ones((14, 9)))
+    monkeypatch.setattr(lazy, "MEMORY_LIMIT", 1000)
+    with pytest.raises(dd.TooLargeError, match=way):
+        dd.from_timeseries(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "module"), [("hdf5", "h5py"), ("netcdf 4", "xarray"), ("nifti 1", "nibabel")]
+)
+def test_a_missing_extra_is_named(name, module, path, monkeypatch):
+    SINGLE[name](path, np.ones((14, 9)))
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=r'pip install "daskdual\[io\]"') as caught:
+        dd.from_timeseries(path)
+    assert isinstance(caught.value, dd.DaskDualError)
+
+
+def test_netcdf_values_that_were_never_written_are_missing(path):
+    with netCDF4.Dataset(path, "w") as file:
+        file.createDimension("time", 4)
+        file.createVariable("time", "f8", ("time",))[:] = [0, 2, 4, 6]
+        group = file.createGroup("ocean")
+        group.createDimension("site", 3)
+        group.createVariable("x", "f4", ("time", "site"))[:, :2] = np.arange(8).reshape(4, 2)
+    assert_close(dd.from_timeseries(path).infinitesimal, np.ones((2, 4)), 0)
+
+
+def test_labelled_parts_are_matched_by_their_dimensions(path):
+    A = full(5, 5)
+    xr.Dataset(
+        {"standard": (("a", "b"), A.standard), "infinitesimal": (("b", "a"), A.infinitesimal.T)}
+    ).to_netcdf(path)
+    assert_close(parts(dd.open_dual(path)), parts(A), 0)
+
+
+@pytest.mark.parametrize("zipped", [False, True])
+def test_nifti_scaling_and_time_step(zipped, path):
+    stored = np.random.default_rng(0).integers(-99, 99, (2, 3, 4, 6), "int16")
+    image = nibabel.Nifti1Image(stored, np.eye(4))
+    image.header.set_zooms((1, 1, 1, 500))
+    image.header.set_xyzt_units("mm", "msec")
+    image.header.set_slope_inter(0.5, 3)
+    path.write_bytes(gzip.compress(image.to_bytes()) if zipped else image.to_bytes())
+    A, x = dd.from_timeseries(path), (0.5 * stored + 3).reshape(24, 6)
+    assert_close(parts(A)[0], x, 0)
+    assert_close(parts(A)[1], np.gradient(x, 500, axis=1, edge_order=2), 1e-14)
+    assert dd.ccdsvd(A).time_unit == "milliseconds"

@@ -1,0 +1,38 @@
+"""Results of every format version."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import daskdual as dd
+from tests.fields.test_timeseries import field
+from tests.support import (
+    assert_close,
+)
+
+FORMAT_1 = Path(__file__).parents[1] / "data/format-1.zip"
+
+
+def test_a_result_of_format_1_opens_whole(tmp_path):
+    """It is `rcdsvd` at full rank of this field, centred and weighted. It is never rewritten."""
+    shutil.unpack_archive(FORMAT_1, tmp_path)
+    f = dd.open_svd(tmp_path)
+    assert (f.form, f.rank, f.time_unit, f.parameters["seed"]) == ("compact", 11, "days", 0)
+    A = dd.from_timeseries(field(), center=True, weights="coslat")
+    assert max(dd.relative_errors(A, f)) < 1e-13
+    assert_close(f.norms, [np.linalg.norm(A.standard), np.linalg.norm(A.infinitesimal)], 1e-14)
+    maps = f.to_xarray()
+    assert maps.time.equals(field().time)
+    assert (maps.U_standard.isnull() == field()[0].isnull()).all()
+    assert dd.find_waves(f) == []
+    assert xr.open_zarr(tmp_path).S_standard.size == 11
+
+
+def test_a_newer_format_is_refused_by_name_and_never_replaced(cli, stored, tmp_path):
+    shutil.unpack_archive(FORMAT_1, tmp_path / "out")
+    root = tmp_path / "out/zarr.json"
+    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 7'))
+    cli("info", tmp_path / "out").refused("format version 7", "upgrade")
+    cli("svd", stored[1], tmp_path / "out", "--rank", 2, "--overwrite").refused("format version 7")
