@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-deploy soak lint bench clean
+.PHONY: demo test test-slow test-deploy soak lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -m slow
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client, munge and systemd.
 test-deploy: $(VENV)/.dev

@@ -3,7 +3,7 @@
 import argparse
 import tempfile
 
-from benchmarks import paper, scale, speed
+from benchmarks import convergence, paper, scale, speed
 
 CASES = {
     case.__name__: case
@@ -13,6 +13,8 @@ CASES = {
         speed.tall,
         speed.zstd,
         speed.memory,
+        convergence.converged,
+        convergence.converged_tall,
         scale.layouts,
         scale.rows,
         scale.graphs,
@@ -26,7 +28,7 @@ CASES = {
 def main():
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
-        epilog="\n".join(f"{name:10} {case.__doc__}" for name, case in CASES.items()),
+        epilog="\n".join(f"{name:15} {case.__doc__}" for name, case in CASES.items()),
         formatter_class=argparse.RawTextHelpFormatter,
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help="all of them by default")

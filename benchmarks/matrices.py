@@ -11,6 +11,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import scipy.fft
 import zarr
 from threadpoolctl import threadpool_limits
 
@@ -40,6 +41,15 @@ def tile(shape, rows, columns, part):
     return x
 
 
+def slow_tile(shape, rows, columns, part):
+    """Whole rows of a matrix with σ_j = 1/j, whose infinitesimal part is noise."""
+    (m, n), x = shape, np.arange(rows.start, min(rows.stop, shape[0])) + 0.5
+    if part:
+        return np.random.default_rng(rows.start).standard_normal((len(x), n))
+    j = np.arange(1, n + 1)
+    return scipy.fft.idct(np.sqrt(2 / m) * np.cos(np.pi / m * np.outer(x, j)) / j, norm="ortho")
+
+
 def check_values(values, shape):
     np.testing.assert_allclose(np.asarray(values), WEIGHTS * np.sqrt(np.prod(shape)), rtol=1e-4)
 
@@ -57,7 +67,7 @@ def generated(shape, chunks):
     )
 
 
-def write(path, shape, chunks, compressors=None, shards=None):
+def write(path, shape, chunks, compressors=None, shards=None, tile=tile):
     """Store the matrix with Zarr's own writer."""
     group = zarr.create_group(path)
     height, width = shards or chunks

@@ -137,8 +137,8 @@ def graphs(settings):
                 Panels(Tiles(parts, plan, None), demand, executor, None),
                 np.ones((2_000, RANK + P)),
             )
-            A.sweep(W)
-            A.lift_products(A.sweep(W, keep=True)[0].times(W), W)
+            A.sweep(W, False, "")
+            A.lift_products(A.sweep(W, True, "")[0].times(W), W)
             seconds = time.perf_counter() - start
             lines.append([f"{height:,} × 2,000", f"{plan.tasks:,}", f"{seconds:.1f}"])
     table(["chunk", "tasks", "seconds"], lines)

@@ -23,15 +23,15 @@ def computed(*arrays):
     return arrays
 
 
-def ours(path, **options):
-    f = dd.rccdsvd(dd.open_dual(path), RANK, P, Q, **options)
+def ours(path, power_iterations=Q, **options):
+    f = dd.rccdsvd(dd.open_dual(path), RANK, P, power_iterations, **options)
     U, V = computed(f.U, f.V)
     return U, f.S.standard, V
 
 
-def svd_compressed(path, compute):
+def svd_compressed(path, compute, **changed):
     x = da.from_zarr(str(path / "standard"))
-    options = {"n_oversamples": P, "n_power_iter": Q, "seed": 0, "compute": compute}
+    options = {"n_oversamples": P, "n_power_iter": Q, "seed": 0, "compute": compute} | changed
     return computed(*da.linalg.svd_compressed(x, RANK, **options))
 
 
@@ -55,7 +55,8 @@ def plain_algorithm_2(path):
     return computed(dd.DualArray(Q_s, Q_i) @ U), S.standard, V
 
 
-def _race(client, runs, repeats):
+def race(client, runs, repeats, check=lambda factors: check_values(factors[1], TALL)):
+    """`interleaved`, on workers that must not restart."""
     pids = worker_pids(client)
 
     def unharmed(run):
@@ -63,12 +64,7 @@ def _race(client, runs, repeats):
         assert worker_pids(client) == pids, "a worker was restarted"
         return result
 
-    times, _ = interleaved(
-        {name: partial(unharmed, run) for name, run in runs.items()},
-        repeats,
-        lambda factors: check_values(factors[1], TALL),
-    )
-    return times
+    return interleaved({name: partial(unharmed, run) for name, run in runs.items()}, repeats, check)
 
 
 def _peers(path):
@@ -116,7 +112,7 @@ def tall(settings):
         runs = {"projected": partial(ours, path), **_peers(path)}
         runs["dual-qr"] = partial(ours, path, method="dual-qr")
         runs["plain Algorithm 2"] = partial(plain_algorithm_2, path)
-        times = _race(client, runs, settings.repeats)
+        times, _ = race(client, runs, settings.repeats)
         products, reads = floor(client, path)
     print(
         f"Floor: {products:.2f} s of products and {reads:.2f} s of reads. "
@@ -133,7 +129,9 @@ def tall(settings):
 def zstd(settings):
     """The same matrix, compressed."""
     with stored(settings, TALL, (4000, 2000), compressors="auto") as path, workers() as client:
-        times = _race(client, {"projected": partial(ours, path), **_peers(path)}, settings.repeats)
+        times, _ = race(
+            client, {"projected": partial(ours, path), **_peers(path)}, settings.repeats
+        )
     table(HEADER, [_report("tall, zstd", times, "projected", _peers(path))])
 
 

@@ -13,6 +13,7 @@ from daskdual.decompose.accuracy import (
 from daskdual.decompose.exact import ccdsvd, cdsvd, qr
 from daskdual.dual import DualArray
 from daskdual.errors import (
+    ConvergenceWarning,
     DaskDualError,
     ExistenceError,
     InputError,
@@ -33,6 +34,7 @@ from daskdual.waves import Wave, find_waves
 __version__ = _version("daskdual")
 
 __all__ = [
+    "ConvergenceWarning",
     "DaskDualError",
     "DualArray",
     "DualNumber",

@@ -52,6 +52,10 @@ class RankWarning(UserWarning):
     """The rank is lower than was asked for, misses a tolerance, or cuts a repeated value."""
 
 
+class ConvergenceWarning(UserWarning):
+    """Some modes, or their derivatives, did not reach the accuracy that was asked for."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into daskdual."""
     frame, level = sys._getframe(), 1

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from os import PathLike
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import dask
+import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.dual import Described, DualArray
 from daskdual.markup import table
 
 Form: TypeAlias = Literal["concise", "compact"]
+CLOSE = 0.01  # the relative gap under which two singular values are not told apart
 
 
 class DualNumber(NamedTuple):
@@ -51,6 +54,15 @@ class Errors:
         return f"RE1 {self.describe(self.re1)}, RE2 {self.describe(self.re2)}"
 
 
+class Quality(NamedTuple):
+    """What a run learned of its single modes."""
+
+    residuals: Array | None = None
+    following: float | None = None  # the first singular value left out, if one was seen
+    unconverged: tuple[int, ...] = ()  # the modes that missed an accuracy which was sought
+    sweeps: int | None = None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class DualSVD:
     """A dual singular value decomposition, A ≈ U diag(S) V*. It unpacks as ``U, S, V``.
@@ -82,6 +94,7 @@ class DualSVD:
     source: Mapping[str, Any] = field(default_factory=dict)
     _labels: Described | None = None
     _grams: Array | None = None  # as a stored result keeps them; see `grams_of`
+    _quality: Quality = field(default_factory=Quality)
 
     @property
     def rank(self) -> int:
@@ -98,6 +111,29 @@ class DualSVD:
         """Each mode's share of ‖A_s‖², which is its share of the variance if A_s is centred."""
         shares: Array = (self.S.standard.astype(float) / self.norms[0]) ** 2
         return shares
+
+    @property
+    def residuals(self) -> Array:
+        """For each mode, an estimate of max(‖A_s v − σ u‖, ‖A_s* u − σ v‖) / σ; NaN if unknown.
+
+        A vector errs by at most its residual over the relative gap to the next singular value.
+        """
+        known = self._quality.residuals
+        return np.full(self.rank, np.nan) if known is None else known
+
+    @property
+    def separated(self) -> Array:
+        """For each mode, whether its singular value stands apart from its neighbours.
+
+        Within 1% of a neighbour, or within their residuals, a small change in A_s mixes the
+        vectors of the two. Only their common span then means much.
+        """
+        S = np.append(self.S.standard.astype(float), self._quality.following or 0)
+        blur = np.append(np.nan_to_num(self.residuals), 0) * S
+        gaps = S[:-1] - S[1:]
+        apart = (gaps >= CLOSE * S[1:]) & ((gaps > blur[:-1] + blur[1:]) | (S[1:] == 0))
+        separated: Array = apart & np.append(True, apart[:-1])
+        return separated
 
     @property
     def time_unit(self) -> str | None:
@@ -146,7 +182,8 @@ class DualSVD:
         Returns
         -------
         xarray.Dataset
-            With `U_standard`, `U_infinitesimal`, the same for S and V, and `variance_fraction`.
+            With `U_standard`, `U_infinitesimal`, the same for S and V, and for each mode its
+            `variance_fraction`, `residuals` and `separated`.
             For a matrix from `from_timeseries`, U holds maps on the field's own dimensions and
             coordinates, and V runs against its time. Points that were left out are NaN, and
             weights are divided out again.
@@ -175,17 +212,50 @@ def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
     (m, n), errors, options = f.shape, f.errors, f.parameters
     method, verdict = str(options.get("method")), ""
     if "seed" in options:
-        method += ", p = {oversampling}, q = {power_iterations}, seed {seed}".format(**options)
+        q = options["power_iterations"]
+        steps = f"{f._quality.sweeps} of up to {options.get('max_sweeps')} sweeps"
+        steps = steps if q is None else f"q = {q}"
+        method += f", p = {options['oversampling']}, {steps}, seed {options['seed']}"
     if tol := options.get("tol"):
         verdict = f", which {'meets' if errors.re1 <= tol else 'MISSES'} tol = {tol:g}"
     return [
         ("matrix", f"{m:,} × {n:,} {f.U.dtype}"),
         *(f._labels.rows() if f._labels else []),
-        ("rank", f"{f.rank}, {f.form} form"),
+        (
+            "rank",
+            f"{f.rank}, {f.form} form" + ", true derivatives" * bool(options.get("derivative")),
+        ),
         ("method", method),
         ("singular values", leading(f.S.standard)),
         *([("their ε parts", leading(f.S.infinitesimal))] if f.form == "compact" else []),
         ("share of variance", leading(f.variance_fraction, ".2%")),
+        *_quality_rows(f, leading(f.residuals, ".0e")),
         ("RE1", errors.describe(errors.re1) + verdict),
         ("RE2", errors.describe(errors.re2)),
+    ]
+
+
+def _quality_rows(f: DualSVD, residuals: str) -> Iterator[tuple[str, str]]:
+    if np.isnan(f.residuals).all():
+        yield "residuals", "not recorded"
+    else:
+        yield "residuals", f"{residuals}, at most {f.residuals.max():.1e}"
+    if missed := f._quality.unconverged:
+        yield "NOT CONVERGED", f"{mode_list(missed)}, to {f.parameters['accuracy']:g}"
+    if close := np.flatnonzero(~f.separated).tolist():
+        yield "not separated", f"{mode_list(close)}: too close to a neighbour to be read alone"
+
+
+def mode_list(modes: Sequence[int]) -> str:
+    """Ascending modes in words, as in "modes 0, 3–7"."""
+    runs = ([j for _, j in run] for _, run in groupby(enumerate(modes), lambda x: x[1] - x[0]))
+    words = (f"{run[0]}–{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs)
+    return f"mode{'s' * (len(modes) > 1)} {', '.join(words)}"
+
+
+def cautions(f: DualSVD) -> list[list[str]]:
+    """For each mode, the reasons not to read it alone."""
+    return [
+        ["not converged"] * (j in f._quality.unconverged) + ["too close to a neighbour"] * close
+        for j, close in enumerate((~f.separated).tolist())
     ]

@@ -19,8 +19,8 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Print the passes, reads, tasks, memory and scratch space that `svd` would take."""
-    options, data = sketching.options(), reading.open(source, storage)
-    job = Job(data, sketching.form, options, storage.place(scratch or "."), checkpoint, cluster)
+    (form, options), data = sketching.checked(), reading.open(source, storage)
+    job = Job(data, form, options, storage.place(scratch or "."), checkpoint, cluster)
     chosen, demands = job.plan(), job.demands
     notes = []
     if reading.time is not None:

@@ -1,7 +1,7 @@
 """`daskdual svd`, the main job."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Annotated
 
 from daskdual.cli.cluster import ClusterOptions
@@ -23,22 +23,32 @@ class Sketching:
     max_rank: Annotated[
         int | None, option("--max-rank", "Where --tol gives up. [default: 512]", "R")
     ] = None
-    form: Annotated[Form, option("--form", "compact has a dual S and a dual-unitary V.")] = (
-        "concise"
-    )
+    form: Annotated[
+        Form | None,
+        option("--form", "compact has a dual S. [default: concise; compact with --derivative]"),
+    ] = None
     method: Annotated[Method, option("--method", "dual-qr is the paper's Algorithm 2.")] = (
         "projected"
     )
     oversampling: Annotated[int, option("--oversampling", "Extra columns of the sketch.", "P")] = 10
     power_iterations: Annotated[
-        int, option("--power-iterations", "Each costs one more read.", "Q")
-    ] = 2
+        int | None, option("--power-iterations", "Run so many, converged or not.", "Q")
+    ] = None
+    accuracy: Annotated[float, option("--accuracy", "The residual to reach in each mode.", "E")] = (
+        1e-4
+    )
+    max_sweeps: Annotated[int, option("--max-sweeps", "The most reads to spend on that.", "N")] = 12
+    derivative: Annotated[
+        bool, option("--derivative", "Make U_i and V_i the derivatives of the vectors.")
+    ] = False
     seed: Annotated[int, option("--seed", "Of the random test matrix.", "N")] = 0
 
-    def options(self) -> Options:
-        """The same, checked."""
-        shared = self.rank, self.oversampling, self.power_iterations, self.method, self.seed
-        return Options(*shared, tol=self.tol, max_rank=self.max_rank)
+    def checked(self) -> tuple[Form, Options]:
+        """The form, and the rest."""
+        options = asdict(self)
+        return options.pop("form") or ("compact" if self.derivative else "concise"), Options(
+            **options
+        )
 
 
 @dataclass(frozen=True)
@@ -66,10 +76,10 @@ def svd(
     as_json: Json = False,
 ) -> None:
     """Compute the randomized dual SVD of INPUT, and store it at OUTPUT."""
-    start, options = time.monotonic(), sketching.options()
+    start, (form, options) = time.monotonic(), sketching.checked()
     space = storage.place(keeping.scratch) if keeping.scratch else None
     data = reading.open(source, storage)
-    job = Job(data, sketching.form, options, space, keeping.checkpoint, cluster)
+    job = Job(data, form, options, space, keeping.checkpoint, cluster)
     output = Output(storage.place(destination), "result", keeping.overwrite)
     stored = job.stored(output) if keeping.skip_existing else None
     f, skipped = stored or job.run(output), stored is not None

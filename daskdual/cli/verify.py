@@ -28,7 +28,7 @@ def verify(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Measure the errors of RESULT in one pass over INPUT, and exit with 3 if one is too large.
+    """Measure the errors and residuals of RESULT in one pass; exit with 3 if one is too large.
 
     INPUT is read as it was for RESULT, unless options say otherwise.
     """
@@ -44,11 +44,12 @@ def verify(
     for name, measure in measures.items():
         word = "within" if measure.passed else "ABOVE"
         verdict = "" if measure.limit is None else f"  ({word} {measure.limit:.4g})"
-        rows.append((name.upper(), f"{measure.value:.4g}{verdict}"))
+        label = "worst residual" if name == "residual" else name.upper()
+        rows.append((label, f"{measure.value:.4g}{verdict}"))
         data |= {name: measure.value, f"max_{name}": measure.limit}
     for name in ("dual_norm", "quasi_metric"):
         s, i = data[name] = getattr(errors, name)
         rows.append((name.replace("_", " "), f"{s:.6g} {'−' if i < 0 else '+'} {abs(i):.6g} ε"))
-    show(rows, {**data, "passed": passed}, as_json)
+    show(rows, {**data, "residuals": errors.residuals.tolist(), "passed": passed}, as_json)
     if not passed:
         raise typer.Exit(ABOVE_LIMIT)

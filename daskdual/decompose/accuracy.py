@@ -7,11 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskdual.arrays.parts import Array
 from daskdual.decompose.checks import whole_number
 from daskdual.dense.norms import Moments
 from daskdual.dual import DualArray, is_lazy, matrix_shape
 from daskdual.errors import InputError, InputTypeError
-from daskdual.passes.kernels import Residual
+from daskdual.passes.comparison import Comparison, compare
 from daskdual.passes.start import open_panels
 from daskdual.planning.plan import Demand
 from daskdual.result import DualNumber, DualSVD
@@ -31,16 +32,20 @@ class RelativeErrors(_Pair):
         ‖E_s‖ / ‖A_s‖ and ‖E_i‖ / ‖A_i‖, where E = A − U diag(S) V*.
     dual_norm, quasi_metric : DualNumber
         The size of E, not relative to A, as `norm` and `quasi_metric` measure it.
+    residuals : ndarray
+        For each mode, max(‖A_s v − σ u‖, ‖A_s* u − σ v‖) / σ.
     """
 
     dual_norm: DualNumber
     quasi_metric: DualNumber
+    residuals: Array
 
     @classmethod
-    def _of(cls, residual: Residual) -> Self:
-        E, (standard, infinitesimal) = residual
+    def _of(cls, comparison: Comparison, residuals: Array) -> Self:
+        E, (standard, infinitesimal), _ = comparison
         errors = cls(_ratio(E.standard, standard), _ratio(E.infinitesimal, infinitesimal))
         errors.dual_norm, errors.quasi_metric = _dual_norm(E), _quasi_metric(E)
+        errors.residuals = residuals
         return errors
 
 
@@ -57,7 +62,7 @@ def relative_errors(A: DualArray, f: DualSVD) -> RelativeErrors:
     Returns
     -------
     RelativeErrors
-        ``re1, re2``, with the error in the dual norm and the quasi-metric as attributes.
+        ``re1, re2``, with the size of the error and the residual of each mode as attributes.
 
     Examples
     --------
@@ -71,10 +76,10 @@ def relative_errors(A: DualArray, f: DualSVD) -> RelativeErrors:
     if not is_lazy(A):
         long = long.compute()
     with open_panels(A, Demand(f.rank, f.rank, sweeps=0, dual=True)) as panels:
-        residual = panels.residual(long, (short.compute() * f.S).H)
-    if not all(map(math.isfinite, residual.error[:2])):
+        comparison, residuals = compare(panels, long, f.S, short.compute())
+    if not all(map(math.isfinite, comparison.error[:2])):
         raise InputError("the factors are not finite: compute the decomposition again")
-    return RelativeErrors._of(residual)
+    return RelativeErrors._of(comparison, residuals)
 
 
 def norm(A: DualArray) -> DualNumber:
@@ -170,7 +175,7 @@ def _moments(A: DualArray) -> Moments:
         A = DualArray(A.standard.reshape(-1, 1), A.infinitesimal.reshape(-1, 1))
     matrix_shape(A)
     with open_panels(A, Demand(1, 1, sweeps=0, dual=True)) as panels:
-        return panels.residual().error
+        return compare(panels)[0].error
 
 
 def _ratio(error: float, whole: float) -> float:

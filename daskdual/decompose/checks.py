@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from daskdual.decompose.algorithm import Factors
-from daskdual.dual import Described
-from daskdual.errors import InputError, InputTypeError, RankWarning, warn
+from daskdual.dense.modes import Modes, attainable
+from daskdual.dense.svd import repeated
+from daskdual.errors import ConvergenceWarning, InputError, InputTypeError, RankWarning, warn
 from daskdual.passes.panels import Panels
-from daskdual.result import DualSVD, Form
+from daskdual.result import DualSVD, Form, Quality, mode_list
 
 
 def whole_number(name: str, number: Any, least: int) -> int:
@@ -37,24 +38,41 @@ def one_of(name: str, choice: Any, choices: Sequence[str]) -> None:
 
 
 def assemble(
-    A: Panels, factors: Factors, form: Form, parameters: Mapping[str, Any], labels: Described | None
+    A: Panels, factors: Factors, modes: Modes, form: Form, parameters: Mapping[str, Any]
 ) -> DualSVD:
-    """The result, turned back to the orientation of the user's matrix."""
-    long, S, short, errors, _ = factors
+    """The result for the leading of some modes, in the orientation of the user's matrix."""
+    long, S, short, errors = factors
+    rank = S.shape[0]
+    # The derivatives of a repeated singular value need all its vectors.
+    if form == "compact" and (tie := modes.cut(rank, parameters.get("accuracy", 0))):
+        warn(
+            f"rank {rank} cuts through a repeated singular value, so its entries in "
+            f"S.infinitesimal are not derivatives: use a rank of at least {tie.stop}",
+            RankWarning,
+        )
     U, V = (short, long) if A.wide else (long, short)
     source = {"shape": list(A.plan.shape), "dtype": str(A.dtype)}
-    return DualSVD(U, S, V, form, errors, (A.norms[0], A.norms[1]), parameters, source, labels)
+    residuals = modes.residuals[:rank].copy()
+    for run in repeated(S.standard) if form == "compact" else ():  # the lift mixes these
+        residuals[run] = residuals[run].max() + (modes.S[run.start] / modes.S[run.stop - 1] - 1)
+    quality = Quality(residuals, float(modes.S[rank]) if rank < modes.rank else None)
+    norms = A.norms[0], A.norms[1]
+    return DualSVD(U, S, V, form, errors, norms, parameters, source, _quality=quality)
 
 
-def warn_of_cut(factors: Factors, form: Form) -> None:
-    """Say if the rank splits a repeated singular value, whose derivatives need all its vectors."""
-    if form == "compact" and factors.cut_off:
-        rank = factors.S.shape[0]
-        message = (
-            f"rank {rank} cuts through a repeated singular value, so its entries in "
-            f"S.infinitesimal are not derivatives: use a rank of at least {rank + factors.cut_off}"
-        )
-        warn(message, RankWarning)
+def warn_of_convergence(f: DualSVD) -> None:
+    """Name the modes that missed their accuracy."""
+    if not (missed := list(f._quality.unconverged)):
+        return
+    options, worst = f.parameters, f.residuals[missed].max()
+    remedy = f"raise max_sweeps above {options['max_sweeps']}, or the oversampling"
+    if (f.residuals > attainable(f.S.standard, options["accuracy"]))[missed].any():
+        if options["power_iterations"] is not None:
+            remedy = "leave out power_iterations, so that they do"
+        what = f"{mode_list(missed)} did not converge, with residuals up to {worst:.1e}"
+    else:
+        what = f"the derivatives of {mode_list(missed)} did not converge"
+    warn(f"{what} where {options['accuracy']:.1e} was asked for: {remedy}", ConvergenceWarning)
 
 
 def warn_of_rank(f: DualSVD) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from daskdual.arrays.parts import Array
 from daskdual.decompose.accuracy import relative_errors
 from daskdual.decompose.algorithm import sketch_projected
-from daskdual.decompose.checks import assemble, checked_rank, warn_of_cut, warn_of_rank
+from daskdual.decompose.checks import assemble, checked_rank, warn_of_rank
 from daskdual.dense.lift import Lift
 from daskdual.dense.qr import dual_qr, split
 from daskdual.dense.rank import rounding_level
@@ -116,7 +116,7 @@ def qr(A: DualArray) -> tuple[DualArray, DualArray]:
     if m < n:
         raise InputError(f"qr needs a tall matrix, but this one is {m} × {n}: factor A.H instead")
     with open_panels(A, Demand(n, n, sweeps=1, dual=True, sketched=False)) as panels:
-        Z, root = panels.sweep(None, keep=True)
+        Z, root = panels.sweep(None, True, "TSQR")
     Q, R = dual_qr(split(root.R))
     Q_s = panels.tall("Q-standard", Z.times(Q.standard), n)
     return DualArray(Q_s, panels.tall("Q-infinitesimal", Z.times(Q.infinitesimal), n)), R
@@ -126,9 +126,10 @@ def _exact(A: DualArray, form: Form, rank: int | None, P: Array | None) -> DualS
     n = min(shape := matrix_shape(A))
     rank = None if rank is None else checked_rank(rank, shape)
     with open_panels(A, Demand(rank or n, n, sweeps=1, dual=False, sketched=False)) as panels:
-        factors = sketch_projected(panels, None, 0).finish(rank, Lift(form, panels.wide, P))
-    f = assemble(panels, factors, form, {"method": "exact", "rank": rank}, A._labels)
-    warn_of_cut(factors, form)
+        modes, finish = sketch_projected(panels, None, 0)
+        factors = finish(modes.leading(rank), Lift(form, panels.wide, P))
+    f = assemble(panels, factors, modes, form, {"method": "exact", "rank": rank})
+    f = replace(f, _labels=A._labels)
     warn_of_rank(f)
     # With n components, one of the two projectors in the existence test is zero.
     return _existing(A, f) if rank is None and f.rank < n else f

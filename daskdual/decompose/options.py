@@ -21,20 +21,31 @@ class Options:
 
     rank: int | None
     oversampling: int
-    power_iterations: int
+    power_iterations: int | None
     method: Method
     seed: int = 0
     dual_omega: bool = False
     tol: float | None = None
     max_rank: int | None = None
+    accuracy: float = 1e-4
+    max_sweeps: int = 12
+    derivative: bool = False
 
     def __post_init__(self) -> None:
         self.oversampling = whole_number("oversampling", self.oversampling, 0)
-        self.power_iterations = whole_number("power_iterations", self.power_iterations, 0)
+        if self.power_iterations is not None:
+            self.power_iterations = whole_number("power_iterations", self.power_iterations, 0)
+        elif self.method == "dual-qr":
+            self.power_iterations = 2
+        self.accuracy = _fraction("accuracy", "a relative residual", self.accuracy)
+        self.max_sweeps = whole_number("max_sweeps", self.max_sweeps, 1)
+        self.derivative = bool(self.derivative)
         self.seed, self.dual_omega = whole_number("seed", self.seed, 0), bool(self.dual_omega)
         one_of("method", self.method, get_args(Method))
         if self.dual_omega and self.method != "dual-qr":
             raise InputError('a dual Ω has no effect on A_s: use it with method="dual-qr"')
+        if self.derivative and self.method == "dual-qr":
+            raise InputError('"dual-qr" gives no true derivatives: use method="projected"')
         if (self.rank is None) == (self.tol is None):
             raise InputError(
                 "pass either a rank or a tolerance: --rank or --tol (rank= or tol= in Python)"
@@ -44,9 +55,7 @@ class Options:
                 "max_rank limits the search for a tolerance: pass it with tol, not rank"
             )
         if self.tol is not None:
-            if not (isinstance(self.tol, numbers.Real) and 0 < float(self.tol) < 1):
-                raise InputError(f"tol is a relative error between 0 and 1, but is {self.tol!r}")
-            self.tol = float(self.tol)
+            self.tol = _fraction("tol", "a relative error", self.tol)
             self.max_rank = whole_number(
                 "max_rank", MAX_RANK if self.max_rank is None else self.max_rank, 1
             )
@@ -64,9 +73,24 @@ class Options:
         else:
             most = min(self.max_rank or MAX_RANK, *shape)
             ranks = [*(rank for j in range(32) if (rank := FIRST_RANK * 2**j) < most), most]
-        sweeps, dual = self.power_iterations + 1, self.method == "dual-qr"
-        return [Demand(rank, min(rank + self.oversampling, *shape), sweeps, dual) for rank in ranks]
+        return [self._demand(rank, min(shape)) for rank in ranks]
+
+    def _demand(self, rank: int, n: int) -> Demand:
+        # A derivative exists only if the next singular value is smaller, so that must be seen.
+        width = min(rank + max(self.oversampling, self.derivative), n)
+        if converging := self.power_iterations is None:
+            sweeps = self.max_sweeps if width < n else 1  # a sketch of everything is exact
+        else:
+            sweeps = (self.power_iterations or 0) + 1
+        derivative = self.max_sweeps * self.derivative
+        return Demand(rank, width, sweeps, self.method == "dual-qr", True, converging, derivative)
 
     def to_dict(self) -> dict[str, Any]:
         """The options as a result records them."""
         return asdict(self)
+
+
+def _fraction(name: str, what: str, number: Any) -> float:
+    if not (isinstance(number, numbers.Real) and 0 < float(number) < 1):
+        raise InputError(f"{name} is {what} between 0 and 1, but is {number!r}")
+    return float(number)

@@ -2,16 +2,23 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.decompose.accuracy import relative_errors
-from daskdual.decompose.algorithm import draw, sketch_dual, sketch_projected
-from daskdual.decompose.checks import assemble, warn_of_cut
+from daskdual.decompose.algorithm import Sketch, draw, sketch_dual, sketch_projected
+from daskdual.decompose.checks import assemble
+from daskdual.decompose.convergence import Goal, sketch_converged
+from daskdual.decompose.derivative import Derivative
 from daskdual.decompose.options import Options
 from daskdual.decompose.tolerance import certifiable, settled_rank
+from daskdual.dense.krylov import Gram
 from daskdual.dense.lift import Lift
-from daskdual.dense.rank import svd
+from daskdual.dense.modes import attainable
 from daskdual.dual import DualArray
+from daskdual.passes.panels import Panels
 from daskdual.passes.scratch import Scratch
 from daskdual.passes.start import open_panels
 from daskdual.result import DualSVD, Errors, Form
@@ -22,26 +29,57 @@ log = logging.getLogger("daskdual")
 def randomized(A: DualArray, form: Form, options: Options, scratch: Scratch | None) -> DualSVD:
     """Either form of the randomized decomposition."""
     demands, n, tol = options.demands(A), min(A.shape), options.tol
-    found: Array | None = None
+    found, sweeps = np.empty((n, 0)), 0
     for demand in demands:
         with open_panels(A, demand, scratch) as panels:
             omega = draw(options.seed, n, demand.width, A.dtype, options.dual_omega)
-            if found is not None:
-                omega_s = omega.standard if isinstance(omega, DualArray) else omega
-                omega_s[:, : found.shape[1]] = found
-            sweeps = sketch_dual if demand.dual else sketch_projected
-            sketch, rank = sweeps(panels, omega, options.power_iterations), options.rank
-            if tol is not None:
-                _, S, found = svd(sketch.B_s)
-                rank = settled_rank(
-                    S, panels.norms[0], tol, demand.rank, n, last=demand is demands[-1]
+            omega_s = omega.standard if isinstance(omega, DualArray) else omega
+            omega_s[:, : found.shape[1]] = found
+            wanted = partial(_rank, panels, tol, demand is demands[-1])
+            goal = Goal(wanted, options.accuracy, demand.sweeps)
+            if demand.converging:
+                sketch, count, gram = sketch_converged(panels, omega_s, goal)
+            else:
+                count, gram, q = demand.sweeps, None, demand.sweeps - 1
+                sketch = (
+                    sketch_dual(panels, omega, q)
+                    if demand.dual
+                    else sketch_projected(panels, omega_s, q)
                 )
-            if rank is not None:
-                factors = sketch.finish(rank, Lift(form, panels.wide))
+            found, sweeps = sketch.modes.V, sweeps + count
+            if (rank := wanted(sketch.modes.S)) is not None:
+                f = _finish(panels, sketch, rank, form, options, gram, sweeps)
                 break
             log.info("%d components do not settle tol = %g: growing the sketch", demand.rank, tol)
-    warn_of_cut(factors, form)
-    f = assemble(panels, factors, form, options.to_dict(), A._labels)
+    f = replace(f, _labels=A._labels)
     if tol is None or certifiable(tol, A.dtype):
         return f
     return replace(f, errors=Errors(*relative_errors(A, f), floor=0.0))
+
+
+def _rank(A: Panels, tol: float | None, largest: bool, S: Array) -> int | None:
+    rank = A.demand.rank
+    return rank if tol is None else settled_rank(S, A.norms[0], tol, rank, A.shape[1], largest)
+
+
+def _finish(
+    A: Panels,
+    sketch: Sketch,
+    rank: int,
+    form: Form,
+    options: Options,
+    gram: Gram | None,
+    sweeps: int,
+) -> DualSVD:
+    kept, lift = sketch.modes.leading(rank), Lift(form, A.wide)
+    unconverged = kept.residuals > attainable(kept.S, options.accuracy)
+    if options.derivative:
+        derivative = Derivative(A, sketch.modes, len(kept.S), options.accuracy, gram)
+        factors = sketch.finish(kept, lift, derivative)
+        unconverged |= derivative.unconverged
+    else:
+        factors = sketch.finish(kept, lift)
+        unconverged &= A.demand.converging  # a fixed number of iterations promises nothing
+    f = assemble(A, factors, sketch.modes, form, options.to_dict())
+    missed = tuple(np.flatnonzero(unconverged).tolist())
+    return replace(f, _quality=f._quality._replace(unconverged=missed, sweeps=sweeps))

@@ -26,3 +26,14 @@ def divided(X: Array, d: Array | np.floating) -> Array:
     """X / d for a real d. NumPy's complex division forms 1 / d, which overflows for a tiny d."""
     quotient: Array = X.real / d
     return quotient + 1j * (X.imag / d) if X.dtype.kind == "c" else quotient
+
+
+def outside(V: Array, X: Array) -> Array:
+    """(I − V V*) X."""
+    rest: Array = X - V @ project(V, X)
+    return rest
+
+
+def doubled(X: Array) -> Array:
+    """X in double precision."""
+    return X.astype(np.result_type(X.dtype, float), copy=False)

@@ -1,4 +1,4 @@
-"""The truncated SVD of the gathered matrix B, with vectors that do not depend on rounding."""
+"""The SVD of the gathered matrix B, with vectors that do not depend on rounding."""
 
 import itertools
 
@@ -13,28 +13,21 @@ from daskdual.errors import InputError
 WIDEST = 8  # gaps, from the first value of a cluster to its last
 
 
-def truncated_svd(B: Array, rank: int | None) -> tuple[Array, Array, Array, int]:
-    """U, S and V of the leading components of an ℓ × n matrix, at most `rank` of them.
-
-    The last item counts the components cut off whose singular value repeats the last one kept.
-    """
+def settled_svd(B: Array) -> tuple[Array, Array, Array]:
+    """U, S and V of an ℓ × n matrix, with a rule for the signs and for equal singular values."""
     rows, n = B.shape
     if rows < n:
         Z, R = householder(adjoint(require_finite(B)))
         U, S, V = svd(adjoint(R))
+        V = times(Z, V)
     else:
-        Z, (U, S, V) = None, svd(B)
-    k = numerical_rank(S, n)
-    U, S, V = U[:, :k], S[:k], V[:, :k] if Z is None else times(Z, V[:, :k])
-
-    for tied in clusters(S, tie_level(S)):
+        U, S, V = svd(B)
+    counted = S[: numerical_rank(S, n)]
+    for tied in clusters(counted, tie_level(counted)):
         G = settle(V[:, tied])
         U[:, tied], V[:, tied] = U[:, tied] @ G, V[:, tied] @ G
-    k = min(rank or k, k)
-    cut_off = sum(run.stop - k for run in repeated(S) if run.start < k < run.stop)
-    U, S, V = U[:, :k], S[:k], V[:, :k]
     phase = phases(V)
-    return U * phase, S, V * phase, int(cut_off)
+    return U * phase, S, V * phase
 
 
 def require_nonzero(B: Array) -> None:
@@ -55,16 +48,16 @@ def tie_level(S: Array) -> Array:
     return level
 
 
-def repeated(S: Array) -> list[slice]:
+def repeated(S: Array, blur: Array | float = 0) -> list[slice]:
     """The clusters of singular values that the compact form takes for equal.
 
     Joining values at a relative gap δ costs an error δ, and dividing by the gap costs eps/δ.
     The two meet at √eps. Single precision would join well-resolved values there, so it
-    stops at 256 eps.
+    stops at 256 eps. Any `blur` widens δ, for values that are not exact.
     """
     eps = float(np.finfo(S.dtype).eps)
     delta = max(np.finfo(np.float64).eps ** 0.5, 256 * eps)
-    return clusters(S, delta * S[1:] + tie_level(S), eps)
+    return clusters(S, (delta + blur) * S[1:] + tie_level(S), eps)
 
 
 def clusters(values: Array, gap: float | Array, eps: float = 0) -> list[slice]:

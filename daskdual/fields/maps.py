@@ -25,7 +25,8 @@ def to_dataset(f: DualSVD) -> Any:
         )
         variables[f"S_{part}"] = (mode, S, _units(labels, per_time=part != "standard"))
         variables[f"V_{part}"] = ((labels.time if labels else "column", mode), V)
-    variables["variance_fraction"] = (mode, f.variance_fraction)
+    for name in ("variance_fraction", "residuals", "separated"):
+        variables[labels.free_name(name) if labels else name] = (mode, getattr(f, name))
 
     attributes: dict[str, Any] = {"form": f.form, "re1": f.errors.re1, "re2": f.errors.re2}
     coordinates = {mode: np.arange(f.rank)}

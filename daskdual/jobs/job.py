@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from daskdual.decompose.checks import warn_of_rank
+from daskdual.decompose.checks import warn_of_convergence, warn_of_rank
 from daskdual.decompose.options import Options
 from daskdual.decompose.randomized import randomized
 from daskdual.dual import is_lazy
@@ -27,6 +27,8 @@ from daskdual.stores.output import Output
 from daskdual.stores.results import open_svd, write_svd
 
 log = logging.getLogger("daskdual")
+# The options that a result of format 1 does not record.
+ADDED = {name: getattr(Options, name) for name in ("accuracy", "max_sweeps", "derivative")}
 
 
 @dataclass
@@ -66,11 +68,18 @@ class Job:
         except (InputError, PathNotFoundError):
             return None
         same = self.input.record(self.fingerprint).items() <= f.source.items()
-        if not (same and (f.form, f.parameters) == (self.form, self.options.to_dict())):
+        wanted = self.options.to_dict()
+        if before := "accuracy" not in f.parameters and not output.overwrite:
+            # Format 1 ran two power iterations by default, and its scheduled jobs must not fail.
+            wanted["power_iterations"] = 2 if (q := wanted["power_iterations"]) is None else q
+        if not (same and (f.form, ADDED | dict(f.parameters)) == (self.form, wanted)):
             log.info("%s is of another input or other options", output.target)
             return None
         log.info("%s is up to date: skipping", output.target)
+        if before and self.options.power_iterations is None:
+            log.warning("its modes were not made to converge: pass --overwrite to replace it")
         warn_of_rank(f)
+        warn_of_convergence(f)
         return f
 
     def run(self, output: Output | None = None) -> DualSVD:
@@ -92,6 +101,7 @@ class Job:
                 if output:
                     write_svd(f, output)
         warn_of_rank(f)
+        warn_of_convergence(f)
         return f
 
     def _require_apart(self, output: Output) -> None:

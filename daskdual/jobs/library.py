@@ -17,12 +17,15 @@ def rccdsvd(
     A: DualArray,
     rank: int | None = None,
     oversampling: int = 10,
-    power_iterations: int = 2,
+    power_iterations: int | None = None,
     method: Method = "projected",
     seed: int = 0,
     *,
     tol: float | None = None,
     max_rank: int | None = None,
+    accuracy: float = 1e-4,
+    max_sweeps: int = 12,
+    derivative: bool = False,
     dual_omega: bool = False,
     scratch: PathLike | None = None,
     checkpoint: PathLike | None = None,
@@ -31,7 +34,7 @@ def rccdsvd(
     """The randomized concise dual SVD (RCCDSVD): A ≈ U diag(S) V* with S real.
 
     A lazy matrix is decomposed on the active Dask scheduler, in bounded memory, and its longer
-    factor stays there. The same seed gives the same factors under any chunking.
+    factor stays there. Any chunking gives the same factors, to the accuracy asked for.
 
     Parameters
     ----------
@@ -41,12 +44,14 @@ def rccdsvd(
         The number of components. If A_s has fewer, so has the result, with a `RankWarning`.
     oversampling : int
         The columns that the sketch has beyond the rank.
-    power_iterations : int
-        Each costs one more read, and helps when the singular values decay slowly.
+    power_iterations : int, optional
+        By default A_s is swept until every mode has converged. A number fixes the reads instead,
+        at one more than that, as in [1]_; see `DualSVD.residuals` for what they achieved.
     method : {"projected", "dual-qr"}
         "projected" sketches A_s, and reads A_i once for the best ε parts of those vectors.
-        "dual-qr" is Algorithm 2 of [1]_, which carries ε through every step. Both find the
-        same standard part; "projected" is faster, and its RE2 is never the larger.
+        "dual-qr" is Algorithm 2 of [1]_, which carries ε through every step, by default with
+        two power iterations. For the same number both find the same standard part; "projected"
+        is faster, and its RE2 is never the larger.
     seed : int
         The seed of the Gaussian test matrix Ω.
     tol : float, optional
@@ -55,6 +60,16 @@ def rccdsvd(
         tolerance was not met.
     max_rank : int, optional
         Where that search stops: 512 by default.
+    accuracy : float
+        The relative residual at which a mode has converged. For a singular value σ it is at
+        least 32 eps σ_1 / σ, the floor of the dtype.
+    max_sweeps : int
+        The most reads of A_s to spend on that, and as many again on derivatives. A
+        `ConvergenceWarning` names the modes for which they were too few.
+    derivative : bool
+        Make the ε part the derivative of the truncated SVD along A_i. By default it is the one
+        nearest to A_i, which has the lower RE2. For the derivatives of U, S and V themselves,
+        use `rcdsvd`.
     dual_omega : bool
         Draw a dual Ω, as RCCDSVD2 in [1]_ does. For "dual-qr" only, and for parts of like size.
     scratch : str or path, optional
@@ -75,6 +90,8 @@ def rccdsvd(
     ------
     InputError
         For an option out of range, an entry that is not finite, or A_s = 0.
+    ExistenceError
+        For a derivative at a rank that cuts through a repeated singular value.
     TooLargeError
         Before any work, if the job cannot fit in the workers.
 
@@ -90,7 +107,8 @@ def rccdsvd(
     >>> S.standard
     array([3., 2.])
     """
-    options = Options(rank, oversampling, power_iterations, method, seed, dual_omega, tol, max_rank)
+    sketch = rank, oversampling, power_iterations, method, seed, dual_omega
+    options = Options(*sketch, tol, max_rank, accuracy, max_sweeps, derivative)
     return _run(_job(A, "concise", options, scratch, checkpoint), progress)
 
 
@@ -98,12 +116,15 @@ def rcdsvd(
     A: DualArray,
     rank: int | None = None,
     oversampling: int = 10,
-    power_iterations: int = 2,
+    power_iterations: int | None = None,
     method: Method = "projected",
     seed: int = 0,
     *,
     tol: float | None = None,
     max_rank: int | None = None,
+    accuracy: float = 1e-4,
+    max_sweeps: int = 12,
+    derivative: bool = False,
     dual_omega: bool = False,
     scratch: PathLike | None = None,
     checkpoint: PathLike | None = None,
@@ -115,10 +136,13 @@ def rcdsvd(
 
     Parameters
     ----------
-    A, rank, oversampling, power_iterations, method, seed, tol, max_rank, dual_omega
+    A, rank, oversampling, power_iterations, method, seed, tol, max_rank, accuracy, max_sweeps
         As for `rccdsvd`.
-    scratch, checkpoint, progress
-        Likewise.
+    derivative : bool
+        Make U_i and V_i the derivatives of the singular vectors along A_i, at the cost of more
+        reads. By default they leave out the pull of the discarded modes, which may be most of it.
+    dual_omega, scratch, checkpoint, progress
+        As for `rccdsvd`.
 
     Returns
     -------
@@ -133,7 +157,8 @@ def rcdsvd(
     >>> rcdsvd(A, rank=2).S.infinitesimal
     array([ 0.5, -1. ])
     """
-    options = Options(rank, oversampling, power_iterations, method, seed, dual_omega, tol, max_rank)
+    sketch = rank, oversampling, power_iterations, method, seed, dual_omega
+    options = Options(*sketch, tol, max_rank, accuracy, max_sweeps, derivative)
     return _run(_job(A, "compact", options, scratch, checkpoint), progress)
 
 
@@ -141,16 +166,18 @@ def plan(
     A: DualArray,
     rank: int,
     oversampling: int = 10,
-    power_iterations: int = 2,
+    power_iterations: int | None = None,
     method: Method = "projected",
     *,
+    max_sweeps: int = 12,
+    derivative: bool = False,
     scratch: PathLike | None = None,
 ) -> Plan:
     """How `rccdsvd` or `rcdsvd` would run on the active scheduler. No data is read.
 
     Parameters
     ----------
-    A, rank, oversampling, power_iterations, method, scratch
+    A, rank, oversampling, power_iterations, method, max_sweeps, derivative, scratch
         As for `rccdsvd`.
 
     Returns
@@ -163,7 +190,9 @@ def plan(
     TooLargeError
         If the job cannot fit in the workers.
     """
-    options = Options(rank, oversampling, power_iterations, method)
+    options = Options(
+        rank, oversampling, power_iterations, method, max_sweeps=max_sweeps, derivative=derivative
+    )
     return _job(A, "concise", options, scratch, None).plan()
 
 

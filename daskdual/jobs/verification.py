@@ -3,7 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from daskdual.decompose.accuracy import RelativeErrors, relative_errors
+from daskdual.dense.modes import attainable
 from daskdual.dense.norms import error_floor
 from daskdual.execution.resources import Cluster
 from daskdual.jobs.inputs import Input
@@ -38,7 +41,12 @@ def verify(
         return Measure(value, limit)
 
     max_re1 = f.parameters.get("tol") if max_re1 is None else max_re1
+    # The largest residual, unless another is above what its record allows.
+    limits = 3 * f.residuals + 8 * attainable(f.S.standard, 0)  # and rounding
+    known = not np.isnan(limits).any()
+    j = np.lexsort((errors.residuals, errors.residuals > limits))[-1]
     return errors, {
         "re1": measure(errors.re1, max_re1, f.errors.re1),
         "re2": measure(errors.re2, max_re2, f.errors.re2),
+        "residual": Measure(float(errors.residuals[j]), float(limits[j]) if known else None),
     }

@@ -4,7 +4,7 @@ import numpy as np
 
 from daskdual.arrays.boxes import spans
 from daskdual.arrays.parts import Array
-from daskdual.dense.products import project
+from daskdual.dense.products import doubled, project
 from daskdual.dual import DualArray, is_lazy
 from daskdual.execution.executors import open_executor
 from daskdual.execution.graph import reduce, task
@@ -29,6 +29,6 @@ def _grams(X: DualArray) -> Array:
 
 
 def _products(X_s: Array, X_i: Array) -> Array:
-    X_s, X_i = (x.astype(np.result_type(x.dtype, float), copy=False) for x in (X_s, X_i))
+    X_s, X_i = doubled(X_s), doubled(X_i)
     with np.errstate(over="ignore", invalid="ignore"):  # only `find_waves` minds, and says so
         return np.stack([project(X_s, X_i), project(X_i, X_i)])

@@ -9,10 +9,12 @@ import numpy as np
 from daskdual.arrays.boxes import Box
 from daskdual.arrays.parts import Array
 from daskdual.dense.householder import householder
-from daskdual.dense.norms import Moments, frobenius, moments, slabs, total_moments
-from daskdual.dense.products import project, times
+from daskdual.dense.krylov import Gram
+from daskdual.dense.norms import frobenius
+from daskdual.dense.products import doubled, project, times
 from daskdual.errors import InputError
 from daskdual.passes.tsqr import Summary, carried_columns, total_norms
+from daskdual.planning.steering import gram_rows
 
 PARTS = ("standard", "infinitesimal")
 
@@ -152,7 +154,7 @@ def carry(R: Array, projections: Sequence[Sums]) -> Summary:
 
 
 def tall_product(sums: Sums) -> Array:
-    """A panel's T = A_i V_s."""
+    """A panel's A_k W, such as T = A_i V_s."""
     assert sums.right is not None
     return sums.right
 
@@ -160,7 +162,7 @@ def tall_product(sums: Sums) -> Array:
 def small_products(sums: Sums) -> tuple[Array, float, float]:
     """A panel's share of C = U_s* A_i, of ‖A_i‖ and of ‖T‖."""
     assert sums.left is not None
-    return sums.left, sums.norm, frobenius(tall_product(sums))
+    return sums.left, sums.norm, tall_norm(sums)
 
 
 def add_small(terms: Sequence[tuple[Array, float, float]]) -> tuple[Array, float, float]:
@@ -169,33 +171,34 @@ def add_small(terms: Sequence[tuple[Array, float, float]]) -> tuple[Array, float
     return sum(C[1:], C[0]), math.hypot(*A_i), math.hypot(*T)
 
 
-class Residual(NamedTuple):
-    """The moments of A − L R, and the norms of A's parts."""
-
-    error: Moments
-    norms: tuple[float, float]
+def tall_norm(sums: Sums) -> float:
+    """The norm of a panel's product."""
+    return frobenius(tall_product(sums))
 
 
-def residual(parts: Sequence[Tile], L: Sequence[Array], R: Sequence[Array]) -> Residual:
-    """Compare one tile of A with the dual product L R, or with zero if there are no factors."""
-    (A_s, place), (A_i, _) = parts
-    rows, columns = place.box
-    norms = measure(*parts[0]), measure(*parts[1])
-    if L:
-        offset = rows.start - place.panel.start
-        L_s, L_i = (x[offset : offset + len(A_s)] for x in L)
-        R_s, R_i = (x[:, columns] for x in R)
-    blocks = []
-    for span in slabs(A_s, 2**19):
-        E_s, E_i = A_s[span], A_i[span]
-        if L:
-            E_s, E_i = E_s - L_s[span] @ R_s, E_i - L_i[span] @ R_s - L_s[span] @ R_i
-        blocks.append(moments(E_s, E_i))
-    return Residual(total_moments(blocks), norms)
+def hypot(norms: Sequence[float]) -> float:
+    """The norm of several panels."""
+    return math.hypot(*norms)
 
 
-def add_residuals(terms: Sequence[Residual]) -> Residual:
-    """The residual of several tiles."""
-    standard, infinitesimal = zip(*(term.norms for term in terms), strict=True)
-    error = total_moments(term.error for term in terms)
-    return Residual(error, (math.hypot(*standard), math.hypot(*infinitesimal)))
+def gram(tiles: Sequence[Tile]) -> Gram:
+    """A panel's share of A* A. It is scaled first, as squares overflow and underflow."""
+    norm, (_, _, panel, n, _, _) = math.hypot(*(measure(*tile) for tile in tiles)), tiles[0][1]
+    G = doubled(np.zeros((n, n), tiles[0][0].dtype))
+    for start in range(panel.start, panel.stop, step := gram_rows(n)):
+        slab = np.empty((min(step, panel.stop - start), n), G.dtype)
+        for tile, place in tiles:
+            rows, columns = place.box
+            a, b = max(rows.start, start), min(rows.stop, start + step)
+            if a < b:
+                slab[a - start : b - start, columns] = tile[a - rows.start : b - rows.start]
+        slab.view(float)[:] /= norm or 1
+        G += project(slab, slab)
+    return Gram(G, norm)
+
+
+def add_grams(terms: Sequence[Gram]) -> Gram:
+    """The share of several panels."""
+    norm = math.hypot(*(term.norm for term in terms))
+    first, *rest = (G * (size / (norm or 1)) ** 2 for G, size in terms)
+    return Gram(sum(rest, first), norm)

@@ -1,23 +1,25 @@
 """A dual matrix cut into row panels, and the passes that the algorithms make over it."""
 
+import operator
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from daskdual.arrays.boxes import Box, spans
 from daskdual.arrays.parts import Array, Part
+from daskdual.dense.krylov import Gram
 from daskdual.dual import DualArray
 from daskdual.execution.executors import Executor
-from daskdual.execution.graph import Node, groups, hold, inline, reduce, task, value
+from daskdual.execution.graph import Node, groups, inline, reduce, task, value
 from daskdual.passes import kernels, tsqr
-from daskdual.passes.kernels import Place, Residual
+from daskdual.passes.kernels import Place
 from daskdual.passes.scratch import Scratch
 from daskdual.passes.tiles import Tiles
 from daskdual.passes.tsqr import Summary, Tree
 from daskdual.planning.plan import Demand
-from daskdual.sources.dask_arrays import as_dask, sources_of
+from daskdual.sources.dask_arrays import as_dask
 
 
 class Panels:
@@ -29,7 +31,8 @@ class Panels:
     def __init__(
         self, tiles: Tiles, demand: Demand, executor: Executor, scratch: Scratch | None
     ) -> None:
-        self.tiles, self.demand, self.executor, self.scratch = tiles, demand, executor, scratch
+        self.tiles, self.demand, self.executor = tiles, demand, executor
+        self.scratch = scratch if tiles.plan.tall == "scratch" else None
         self.plan, self.layout = tiles.plan, tiles.plan.layout
         self.shape, self.dtype = tiles.parts[0].shape, tiles.parts[0].dtype
         self.wide = self.shape != self.plan.shape
@@ -37,7 +40,7 @@ class Panels:
         self.norms: dict[int, float] = {}  # of each part, from its first read
         self._passes = 0
 
-    def sweep(self, W: Array | DualArray | None, keep: bool = False) -> tuple[Tree, Summary]:
+    def sweep(self, W: Array | DualArray | None, keep: bool, name: str) -> tuple[Tree, Summary]:
         """Factor A W = Z R and form Z* A. With no W, factor A itself.
 
         A dual job factors [Y_s | Y_i]. Z can be used only if it is kept.
@@ -52,17 +55,18 @@ class Panels:
         if once:
             leaves = [self._read_once(parts, rows, right, width, keep) for rows in self.panels]
         else:
-            leaves = self._read_twice(parts, right, width)
+            leaves = self._read_twice(parts, right, width, name)
         Z = tsqr.grow(leaves, width, self.layout.fan_in, keep)
         kept = list(Z.factors(leaves=once)) if keep else []
-        return Z, self._summarise(Z.summary, kept, more=keep and not once)
+        name = name if once else f"{name}, second read"
+        return Z, self._summarise(name, Z.summary, kept, more=keep and not once)
 
     def _read_once(self, parts: range, rows: slice, W: list[Node], width: int, keep: bool) -> Tree:
-        tiles = [[self._read(j, box, rows) for box in self.tiles.boxes(j, rows)] for j in parts]
+        tiles = [self._panel(part, rows) for part in parts]
         pair = inline(kernels.sweep_panel, tiles, W, width).on(self._slot(rows))
         return tsqr.branch(pair, min(rows.stop - rows.start, width), keep)
 
-    def _read_twice(self, parts: range, W: list[Node], width: int) -> list[Tree]:
+    def _read_twice(self, parts: range, W: list[Node], width: int, name: str) -> list[Tree]:
         """For panels too large to hold: one pass for A W, tile by tile, and one for Z* A."""
         pairs = [
             task(kernels.factor, [self._multiply(part, rows, W[part], None) for part in parts])
@@ -70,7 +74,7 @@ class Panels:
         ]
         Z, R = ([inline(half, pair) for pair in pairs] for half in (tsqr.first, kernels.triangle))
         norms = [task(kernels.norms, pair) for pair in pairs]
-        self._summarise(reduce(kernels.add_norms, norms, 64), Z + R)
+        self._summarise(name, reduce(kernels.add_norms, norms, 64), Z + R)
         leaves = []
         for rows, Z_k, R_k in zip(self.panels, Z, R, strict=True):
             projections = [
@@ -88,24 +92,36 @@ class Panels:
         T = [inline(kernels.tall_product, panel) for panel in sums]
         small = [task(kernels.small_products, panel) for panel in sums]
         total = reduce(kernels.add_small, small, self.layout.fan_in)
-        C, self.norms[1], norm = self._run(total, U + T)
+        C, self.norms[1], norm = self._run("lift", total, U + T)
+        if self.scratch:
+            self.scratch.pin()
         return T, C, norm
 
-    def residual(self, L: DualArray | None = None, R: DualArray | None = None) -> Residual:
-        """Compare the matrix with L R, for a tall L and an R in memory, or else with zero."""
-        left = [] if L is None else sources_of(L.standard, L.infinitesimal)
-        right = [] if R is None else [value(R.standard), value(R.infinitesimal)]
-        terms = []
-        for rows in self.panels:
-            boxes = self.tiles.boxes(0, rows)
-            L_k = [x.tile((rows, slice(0, x.shape[1]))) for x in left]
-            L_k = L_k if len(boxes) == 1 else [task(hold, x) for x in L_k]
-            for box in boxes:
-                both = [self._read(part, box, rows) for part in range(2)]
-                terms.append(task(kernels.residual, both, L_k, right))
-        total = reduce(kernels.add_residuals, terms, 16)
-        residual: Residual = self.executor.run("measuring", total, (), len(terms))
-        return residual
+    def gram(self) -> Gram:
+        """A_s* A_s, from one read."""
+        shares = [task(kernels.gram, self._panel(0, k)).on(self._slot(k)) for k in self.panels]
+        gram = Gram(*self._run("Gram matrix", reduce(kernels.add_grams, shares, 4), ()))
+        self.norms[0] = gram.norm
+        return gram
+
+    def project(self, T: list[Node], name: str) -> Array:
+        """T* A_s, from one read."""
+        sums = [self._multiply(0, k, None, T_k) for k, T_k in zip(self.panels, T, strict=True)]
+        product: Array = self._run(name, reduce(kernels.add_sums, sums, self.layout.fan_in), ())[1]
+        return product
+
+    def add_product(self, T: list[Node], Y: Array, name: str) -> tuple[list[Node], float]:
+        """T + A_s Y, which is kept, and ‖A_s Y‖, from one read."""
+        right = value(Y)
+        sums = [self._multiply(0, rows, right, None) for rows in self.panels]
+        products = (inline(kernels.tall_product, panel) for panel in sums)
+        T = [inline(operator.add, *pair) for pair in zip(T, products, strict=True)]
+        norms = [task(kernels.tall_norm, panel) for panel in sums]
+        return T, self._run(name, reduce(kernels.hypot, norms, 64), T)
+
+    def agreed(self, choice: Any) -> Any:
+        """Pass each choice that later passes depend on through this, so that a job can resume."""
+        return self.scratch.agreed(choice) if self.scratch else choice
 
     def tall(self, name: str, panels: Sequence[Node], columns: int) -> Part:
         """A tall matrix as an array, which is lazy if the input is."""
@@ -116,18 +132,28 @@ class Panels:
         return as_dask(lambda box: by_row[box[0].start], edges, self.dtype, name)
 
     def _multiply(self, part: int, rows: slice, W: Node | None, Q: Node | None) -> Node:
-        """A_k W and Q* A_k for one panel, summed over its tiles in a few chains of tasks."""
-        tiles = [self._read(part, box, rows) for box in self.tiles.boxes(part, rows)]
+        """A_k W and Q* A_k for one panel, summed over its tiles."""
+        tiles = self._panel(part, rows)
         if self.layout.reads == 1:
-            return task(kernels.accumulate, None, tiles, W, Q)
+            return task(kernels.accumulate, None, tiles, W, Q).on(self._slot(rows))
+        steps = [([tile], W, Q) for tile in tiles]
+        return self.chained(rows, kernels.accumulate, steps, kernels.add_sums)
+
+    def chained(
+        self, rows: slice, step: Callable[..., Any], steps: Sequence[Any], add: Callable[..., Any]
+    ) -> Node:
+        """A sum over a panel's tiles, in a few chains of tasks that each pass their total on."""
         chains = []
-        for lane, run in enumerate(groups(tiles, -(-len(tiles) // self.layout.lanes))):
-            sums = None
-            for tile in run:
-                sums = task(kernels.accumulate, sums, [tile], W, Q).on(self._slot(rows, lane))
-            assert sums is not None
-            chains.append(sums)
-        return reduce(kernels.add_sums, chains, 2)
+        for lane, run in enumerate(groups(steps, -(-len(steps) // self.layout.lanes))):
+            total = None
+            for arguments in run:
+                total = task(step, total, *arguments).on(self._slot(rows, lane))
+            assert total is not None
+            chains.append(total)
+        return reduce(add, chains, 2)
+
+    def _panel(self, part: int, rows: slice) -> list[Any]:
+        return [self.read(part, box, rows) for box in self.tiles.boxes(part, rows)]
 
     def _slot(self, rows: slice, lane: int = 0) -> int | None:
         """Dask spreads only many like tasks. Few, or chained, they all stay where W is."""
@@ -136,21 +162,24 @@ class Panels:
             return None
         return bisect_left(self.layout.panels, rows.start) * self.layout.lanes + lane
 
-    def _read(self, part: int, box: Box, panel: slice) -> list[Any]:
+    def read(self, part: int, box: Box, panel: slice) -> list[Any]:
+        """A tile and its place, as the kernels take them."""
         place = Place(part, box, panel, self.shape[1], self.wide, part not in self.norms)
         return [self.tiles.read(part, box), place]
 
-    def _summarise(self, gather: Node, keep: Sequence[Node], more: bool = False) -> Summary:
-        summary = Summary(*self._run(gather, keep, more))
+    def _summarise(
+        self, name: str, gather: Node, keep: Sequence[Node], more: bool = False
+    ) -> Summary:
+        summary = Summary(*self._run(name, gather, keep, more))
         self.norms = dict(enumerate(summary.norms)) | self.norms
         return summary
 
-    def _run(self, gather: Node, keep: Sequence[Node], more: bool = False) -> Any:
-        """Run the plan's next pass. What it keeps may be `more` of what the last one kept."""
+    def _run(self, name: str, gather: Node, keep: Sequence[Node], more: bool = False) -> Any:
+        """Run a pass. What it keeps may be `more` of what the last one kept."""
         self._passes += 1
-        passes = self.plan.passes
-        label = f"pass {self._passes} of {len(passes)}: {passes[self._passes - 1].name}"
+        count = f" of {len(self.plan.passes)}" if self.plan._certain else ""
+        label = f"pass {self._passes}{count}: {name}"
         width = len(self.panels) * self.layout.lanes
-        if self.scratch and self.plan.tall == "scratch":
+        if self.scratch:
             return self.scratch.run(self.executor, label, gather, keep, width, more)
         return self.executor.run(label, gather, [*keep, *self.tiles.to_keep()], width)

@@ -34,6 +34,7 @@ class Scratch:
         self.space = space
         self.directory = space / (name or f"daskdual-{uuid.uuid4().hex[:12]}")
         self._kept: list[tuple[str, int]] = []  # folders, and how many arrays each holds
+        self._latest = self._pinned = ""
 
     def free(self) -> int:
         """The bytes that can still be written."""
@@ -59,6 +60,14 @@ class Scratch:
     def adopt(self, demand: Demand, layout: Layout) -> None:
         """Learn which layout a job has."""
 
+    def agreed(self, choice: Any) -> Any:
+        """A choice that steers the next pass: this one, unless an earlier run has made it."""
+        return choice
+
+    def pin(self) -> None:
+        """Let no later pass replace what the last one kept."""
+        self._pinned = self._latest
+
     def run(
         self,
         executor: Executor,
@@ -78,9 +87,13 @@ class Scratch:
         done = reduce(len, parked, 64) if parked else None
         gathered = executor.run(label, task(first, [gather, done]), (), width)
         self._point_at(folder, keep)
-        earlier, self._kept = self._kept, [*self._kept * more, (folder, len(keep))]
+        replaced = [old for old, _ in self._kept if not more and old != self._pinned]
+        self._kept = [
+            *(kept for kept in self._kept if kept[0] not in replaced),
+            (folder, len(keep)),
+        ]
         writing(self.directory, self._commit, gathered, folder)
-        for old, _ in () if more else earlier:
+        for old in replaced:
             with suppress(OSError):  # a cancelled task may still write there; `close` gets it
                 (self.directory / old).remove()
         return gathered
@@ -90,6 +103,7 @@ class Scratch:
         return self.directory / f"{folder}/{index}.npy"
 
     def _point_at(self, folder: str, keep: Sequence[Node]) -> None:
+        self._latest = folder
         for j, node in enumerate(keep):
             node.become(inline(fetch, self.file(folder, j)))
 

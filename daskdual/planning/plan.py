@@ -1,5 +1,7 @@
 """The plan of a job: how the matrix is cut, what is kept where, and what that takes."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -9,6 +11,8 @@ from dask.utils import format_bytes
 from daskdual.arrays.boxes import Edges, longest
 from daskdual.execution.resources import Resources
 from daskdual.markup import table
+
+IF_NEEDED = ", if needed"
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,8 @@ class Demand:
     sweeps: int  # none for a job that only compares the matrix with given factors
     dual: bool  # both parts are read together; if not, a last pass reads A_i for the lift
     sketched: bool = True  # if not, the panels themselves are factored
+    converging: bool = False  # the sweeps end as soon as the modes have converged
+    derivative: int = 0  # the most sweeps that may follow the lift, for true derivatives
 
     @property
     def columns(self) -> int:
@@ -35,6 +41,8 @@ class Layout(NamedTuple):
     reads: int  # in a sweep: 1 if a panel is one tile, and else 2
     lanes: int  # the chains of tasks that share the tiles of one panel
     fan_in: int
+    gram: bool = False  # one pass for A* A takes the place of the sweeps that only steer
+    blocks: int = 0  # of a Krylov space, that the client can hold
 
 
 class Pass(NamedTuple):
@@ -53,7 +61,8 @@ class Plan:
     Attributes
     ----------
     passes : tuple
-        Each has a `name`, the `parts` and the `bytes` that it reads, and its `tasks`.
+        Each has a `name`, the `parts` and the `bytes` that it reads, and its `tasks`. A job that
+        converges lists the most that it may take, and ends the names of some in "if needed".
     memory : int
         The projected peak of each worker process, in bytes.
     scratch : int
@@ -76,13 +85,17 @@ class Plan:
 
     @property
     def bytes_read(self) -> int:
-        """The decoded bytes of input that all the passes read."""
+        """The decoded bytes of input that all the passes read, at most."""
         return sum(step.bytes for step in self.passes)
 
     @property
     def tasks(self) -> int:
         """The tasks of all the passes, beside any that compute a lazy input."""
         return sum(step.tasks for step in self.passes)
+
+    @property
+    def _certain(self) -> bool:
+        return not any(step.name.endswith(IF_NEEDED) for step in self.passes)
 
     def to_dict(self) -> dict[str, Any]:
         """The plan in plain values, as JSON takes them."""
@@ -108,6 +121,7 @@ class Plan:
     def _rows(self) -> list[tuple[str, str]]:
         """The plan as labelled lines."""
         (m, n), have, layout = self.shape, self.resources, self.layout
+        most = "" if self._certain else "at most "
         where = {"memory": "in memory", "scratch": "in scratch space", "spill": "spilled by Dask"}
         return [
             ("matrix", f"{m:,} × {n:,} {self.dtype}"),
@@ -121,20 +135,28 @@ class Plan:
                 f"{'columns' if m < n else 'rows'}, merged {layout.fan_in} at a time",
             ),
             ("reads per sweep", str(layout.reads)),
-            *(
-                (
-                    f"pass {j}",
-                    f"{name}: {format_bytes(size)} of {' and '.join(parts)}, {tasks:,} tasks",
-                )
-                for j, (name, parts, size, tasks) in enumerate(self.passes, 1)
-            ),
-            ("bytes read", format_bytes(self.bytes_read)),
-            ("tasks", f"{self.tasks:,}"),
+            *self._pass_rows(),
+            ("bytes read", most + format_bytes(self.bytes_read)),
+            ("tasks", f"{most}{self.tasks:,}"),
             ("tall intermediates", where[self.tall]),
             ("decoded copy of A_s", where[self.copy] if self.copy else "none"),
             ("projected memory", f"{format_bytes(self.memory)} per worker"),
             ("projected scratch", format_bytes(self.scratch)),
         ]
+
+    def _pass_rows(self) -> Iterator[tuple[str, str]]:
+        """A line for each pass, or for each run of those that may not be needed."""
+        runs = itertools.groupby(
+            enumerate(self.passes, 1), lambda item: item[1].name.endswith(IF_NEEDED) or -item[0]
+        )
+        for _, group in runs:
+            (first, (name, parts, size, tasks)), *rest = group
+            text = f"{name}: {format_bytes(size)} of {' and '.join(parts)}, {tasks:,} tasks"
+            yield (
+                (f"passes {first} to {rest[-1][0]}", f"{text} each")
+                if rest
+                else (f"pass {first}", text)
+            )
 
     def __repr__(self) -> str:
         return "\n".join(f"{label:<20} {text}" for label, text in self._rows())

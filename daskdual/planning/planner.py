@@ -7,11 +7,13 @@ from typing import Literal
 from dask.utils import format_bytes
 from distributed.system import MEMORY_LIMIT
 
-from daskdual.arrays.boxes import longest, spans
+from daskdual.arrays.boxes import longest
 from daskdual.errors import TooLargeError
 from daskdual.execution.resources import Resources
 from daskdual.planning.layouts import MiB, layouts, task_memory, tile_size
-from daskdual.planning.plan import Demand, Layout, Pass, Plan
+from daskdual.planning.passes import list_passes
+from daskdual.planning.plan import Demand, Layout, Plan
+from daskdual.planning.steering import FEWEST_BLOCKS, block_memory, gram_memory, steered
 from daskdual.sources.source import Source, tile_bytes
 
 IDLE = 200 * MiB  # a worker that has imported its libraries and run some tasks
@@ -25,8 +27,10 @@ def plan_in_memory(
     """The one-panel plan."""
     m, n = parts[0].shape
     layout = Layout((0, m), ((m, n), (m, n)), reads=1, lanes=1, fan_in=2)
-    passes = _passes(parts, demand, layout, copied=False)
+    layout = steered(layout, parts[0], demand, False, math.inf)
+    passes = list_passes(parts, demand, layout, copied=False)
     memory = task_memory(parts, demand, layout) + _tall_bytes(parts[0], demand)
+    memory += layout.gram * gram_memory(parts[0])
     shape = (n, m) if wide else (m, n)
     return Plan(shape, parts[0].dtype, resources, layout, passes, memory, 0, "memory", None)
 
@@ -85,9 +89,13 @@ def make_plan(
             copy, disk = "scratch", disk + whole
 
     memory = working + uneven * held / resources.workers
+    if layout is not earlier:
+        dear, spare = parts[0].costly and not copy, COMFORT * resources.memory - memory
+        layout = steered(layout, parts[0], demand, dear, spare / resources.threads)
+    memory += layout.gram * resources.threads * gram_memory(parts[0])
     if tall == "spill":
         memory = min(working + kept, DANGER * resources.memory)
-    passes = _passes(parts, demand, layout, copied=copy is not None)
+    passes = list_passes(parts, demand, layout, copied=copy is not None)
     shape = (n, m) if wide else (m, n)
     return Plan(shape, parts[0].dtype, resources, layout, passes, int(memory), disk, tall, copy)
 
@@ -118,7 +126,9 @@ def _fit(
     if earlier and memory(earlier) <= DANGER * resources.memory:
         layout = earlier
     needed = memory(layout)
-    sketch = n * demand.columns * size
+    gathered = 6 * n * demand.columns * size
+    if demand.converging or demand.derivative:
+        gathered += FEWEST_BLOCKS * block_memory(parts[0], demand)
     if needed > DANGER * resources.memory:
         if not demand.sketched:
             remedy = "use the randomized rccdsvd or rcdsvd"
@@ -131,56 +141,16 @@ def _fit(
             f"workers have {format_bytes(resources.memory)}: give them more memory"
             f"{' or fewer threads' if resources.threads > 1 else ''}, or {remedy}"
         )
-    if 6 * sketch > MEMORY_LIMIT:
+    if gathered > MEMORY_LIMIT:
         raise TooLargeError(
-            f"decomposing the gathered sketch needs {format_bytes(6 * sketch)}, but this machine "
+            f"decomposing the gathered sketch needs {format_bytes(gathered)}, but this machine "
             f"has {format_bytes(MEMORY_LIMIT)}: lower the rank, or run the client on a larger one"
         )
     return layout, needed
 
 
 def _tall_bytes(part: Source, demand: Demand) -> int:
-    """The bytes kept between passes: the last sweep's Z and, for the lift, U_s and T."""
+    """The bytes kept between passes: a sweep's Z and, for the lift, U_s and T."""
     columns = demand.columns + (0 if demand.dual else 2 * demand.rank)
+    columns += demand.columns * bool(demand.derivative)  # a later sweep's Z, and then another T
     return part.shape[0] * columns * part.dtype.itemsize if demand.sweeps else 0
-
-
-def _passes(
-    parts: Sequence[Source], demand: Demand, layout: Layout, copied: bool
-) -> tuple[Pass, ...]:
-    whole = math.prod(parts[0].shape) * parts[0].dtype.itemsize
-    again = [math.ceil(part.grain(0) / longest(layout.panels)) for part in parts]
-    panels = len(layout.panels) - 1
-    merges, level = 0, panels
-    while level > 1:
-        level = math.ceil(level / layout.fan_in)
-        merges += level
-    first = spans(layout.panels[:2])[0]
-    tiles = [
-        panels * (len(part.cut(0, rows, first)) - 1) * (len(part.cut(1, columns)) - 1)
-        for part, (rows, columns) in zip(parts, layout.tiles, strict=True)
-    ]
-    names = ("A_s", "A_i") if demand.dual else ("A_s",)
-    if not demand.sweeps:
-        return (Pass("compare", names, 2 * whole, tiles[0] + merges),)
-
-    passes: list[Pass] = []
-    once = layout.reads == 1
-    for j in range(demand.sweeps):
-        name = f"power iteration {j}" if j else "sketch" if demand.sketched else "TSQR"
-        each = 3 if j == demand.sweeps - 1 else 1  # a Q that is kept parts from its summary
-        if once:
-            steps = [(name, each * (panels + merges))]
-        else:
-            reading = sum(tiles[: len(names)]) + len(names) * panels * (layout.lanes - 1)
-            second = reading + panels + each * merges
-            steps = [(name, reading + 4 * panels), (f"{name}, second read", second)]
-        for label, tasks in steps:
-            read = dict(zip(names, again, strict=False))
-            if copied and passes:
-                read = {"the copy of A_s": 1} | {name: read[name] for name in names[1:]}
-            passes.append(Pass(label, tuple(read), whole * sum(read.values()), tasks))
-    if not demand.dual:
-        tasks = (panels if once else tiles[1]) + 3 * panels + 2 * merges
-        passes.append(Pass("lift", ("A_i",), whole * again[1], tasks))
-    return tuple(passes)

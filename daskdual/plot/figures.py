@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from daskdual.arrays.parts import Array
 from daskdual.decompose.checks import whole_number
 from daskdual.errors import InputError
 from daskdual.extras import optional
@@ -20,7 +21,7 @@ from daskdual.plot.axes import (
     time_axis,
     titled,
 )
-from daskdual.result import DualSVD
+from daskdual.result import DualSVD, cautions
 from daskdual.waves import Wave
 from daskdual.waves.coupling import Coupling
 
@@ -39,7 +40,9 @@ def _whole_ticks(*axes: Any) -> None:
 
 
 def spectrum(f: DualSVD) -> Any:
-    """Plot the singular values, and their derivatives along A_i.
+    """Plot the singular values, their derivatives along A_i, and the residual of each mode.
+
+    Modes that are not `DualSVD.separated` are ringed, and those that did not converge are crossed.
 
     Parameters
     ----------
@@ -52,9 +55,10 @@ def spectrum(f: DualSVD) -> Any:
     """
     rates = np.diagonal(Coupling.of(f).R).real * float(f.S.standard[0])
     S, units = f.S.standard, field_units(f)
-    with _figure(10, 3.4) as figure:
-        left, right = figure.subplots(1, 2)
+    with _figure(11, 3.4) as figure:
+        left, right, quality = figure.subplots(1, 3)
         left.plot(S, "o-", markersize=4)
+        _mark(left, S, np.flatnonzero(~f.separated), "o", "too close to a neighbour")
         left.set(title="Singular values", xlabel="mode", ylabel=titled("σ", units))
         right.bar(np.arange(f.rank), rates, color="C1")
         right.axhline(0, color="black", linewidth=0.6)
@@ -63,12 +67,42 @@ def spectrum(f: DualSVD) -> Any:
             xlabel="mode",
             ylabel=titled("dσ / dε", per_time(f, units)),
         )
-        _whole_ticks(left.xaxis, right.xaxis)
-    if S[0] > 30 * S[-1]:  # out here, as the labels of this scale are mathematics
-        left.set_yscale("log")
-    else:
-        left.set_ylim(bottom=0)
+        _draw_residuals(quality, f)
+        _whole_ticks(left.xaxis, right.xaxis, quality.xaxis)
+        if S[0] > 30 * S[-1]:
+            _logarithmic(left)
+        else:
+            left.set_ylim(bottom=0)
     return figure
+
+
+def _draw_residuals(ax: Any, f: DualSVD) -> None:
+    ax.set(title="Their residuals", xlabel="mode", ylabel="relative residual")
+    if np.isnan(f.residuals).all():
+        ax.text(0.5, 0.5, "not recorded", ha="center", transform=ax.transAxes)
+        ax.set(xlim=(-0.5, f.rank - 0.5), yticks=[])
+        return
+    ax.plot(f.residuals, "o", markersize=4, color="C2")
+    if f.parameters.get("power_iterations", 0) is None:
+        ax.axhline(f.parameters["accuracy"], color="0.4", linestyle="--", label="accuracy")
+        ax.legend(fontsize="small")
+    _mark(ax, f.residuals, list(f._quality.unconverged), "x", "not converged")
+    _logarithmic(ax)
+
+
+def _mark(ax: Any, values: Array, modes: Any, marker: str, label: str) -> None:
+    if len(modes):
+        ax.plot(modes, values[modes], marker, color="C3", fillstyle="none", ms=8, label=label)
+        ax.legend(fontsize="small")
+
+
+def _logarithmic(ax: Any) -> None:
+    """With plain numbers, since no text here is parsed as mathematics."""
+    low, high = ax.dataLim.intervaly
+    ax.set_yscale("log")
+    ax.set_ylim(min(low / 1.5, high / 20), high * 1.5)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("")
 
 
 def mode(f: DualSVD, index: int = 0) -> Any:
@@ -111,9 +145,8 @@ def mode(f: DualSVD, index: int = 0) -> Any:
         ax["t"].set(
             title="Time course", xlabel=time.label, ylabel=titled(f"{real}σ V_s", field_units(f))
         )
-        figure.suptitle(
-            f"Mode {index} of {_name(f)}: {f.variance_fraction[index]:.1%} of the variance"
-        )
+        title = f"Mode {index} of {_name(f)}: {f.variance_fraction[index]:.1%} of the variance"
+        figure.suptitle("; ".join([title, *cautions(f)[index]]))
     return figure
 
 

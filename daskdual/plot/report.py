@@ -12,7 +12,7 @@ from daskdual.files.guarded import writing
 from daskdual.files.location import Location
 from daskdual.markup import table
 from daskdual.plot import figures
-from daskdual.result import DualSVD, summary_rows
+from daskdual.result import DualSVD, cautions, summary_rows
 from daskdual.waves import find_waves
 from daskdual.waves.wave import wave_rows
 
@@ -29,6 +29,13 @@ th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd; white-spa
 td { overflow-wrap: anywhere }
 </style>
 """
+
+
+RESIDUALS = (
+    "A mode's residual says how far it is from a true mode of the matrix: its vectors err by at "
+    "most the residual over the relative gap to the nearest other singular value. Modes that are "
+    "too close to a neighbour mix under a small change of the data, so read them together."
+)
 
 
 def save_report(f: DualSVD, target: Location, modes: int, overwrite: bool) -> None:
@@ -61,7 +68,9 @@ def _page(f: DualSVD, modes: int) -> str:
     parts = [f"<title>{title}</title><h1>{title}</h1>", table("", rows)]
     parts += [
         "<h2>Spectrum</h2>",
-        _image(figures.spectrum(f), "The singular values and their sensitivities"),
+        _image(figures.spectrum(f), "The singular values, their sensitivities and residuals"),
+        f"<p>{RESIDUALS}</p>",
+        table("", _mode_rows(f), ("mode", "σ", "share of variance", "residual", "caution")),
     ]
 
     parts.append("<h2>Travelling waves</h2>")
@@ -79,6 +88,14 @@ def _page(f: DualSVD, modes: int) -> str:
     parts.append("<h2>Modes</h2>")
     parts += [_image(figures.mode(f, j), f"Mode {j}") for j in range(min(modes, f.rank))]
     return MARK + HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _mode_rows(f: DualSVD) -> list[tuple[str, ...]]:
+    columns = zip(f.S.standard, f.variance_fraction, f.residuals, cautions(f), strict=True)
+    return [
+        (str(j), f"{s:.6g}", f"{share:.2%}", f"{r:.1e}" if r >= 0 else "unknown", "; ".join(notes))
+        for j, (s, share, r, notes) in enumerate(columns)
+    ]
 
 
 def _image(figure: Any, text: str) -> str:

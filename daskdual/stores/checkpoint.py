@@ -1,7 +1,7 @@
 """Checkpoints: a record of each finished pass, from which a killed job resumes.
 
-A pass is recorded as what it gathered, and a folder of what it kept. A resumed job runs the
-same code from the start, and the recorded passes return at once.
+A pass is recorded as the choices that led to it, what it gathered, and a folder of what it kept.
+A resumed job runs the same code from the start, and the recorded passes return at once.
 """
 
 import atexit
@@ -36,6 +36,7 @@ class Checkpoint(Scratch):
         self._identity = {"input": source, "parameters": parameters, "version": version("daskdual")}
         self._records: list[dict[str, Any]] = []
         self._layouts: dict[str, Any] = {}
+        self._choices: list[Any] = []  # since the last pass
         self._next = 0
         self._load()
         self._tidy()
@@ -53,7 +54,7 @@ class Checkpoint(Scratch):
                 )
                 return
             for record in state["passes"]:
-                self._unpack(record["gathered"])
+                self._unpack([record["choices"], record["gathered"]])
             for folder, count in state["kept"]:
                 for file in (self.file(folder, j) for j in range(count)):
                     # An object is whole if it is there, and a file if it can be mapped.
@@ -97,6 +98,13 @@ class Checkpoint(Scratch):
             self._records, self._kept = self._records[: self._next], []
         self._layouts[repr(demand)] = layout
 
+    def agreed(self, choice: Any) -> Any:
+        """The recorded choice, which the next record fits. Rounding could change this run's."""
+        if self._next < len(self._records):
+            choice = self._unpack(self._records[self._next]["choices"][len(self._choices)])
+        self._choices.append(choice)
+        return choice
+
     def run(
         self,
         executor: Executor,
@@ -113,13 +121,16 @@ class Checkpoint(Scratch):
         record = self._records[self._next - 1]
         log.info("%s: taken from the checkpoint", label)
         self._point_at(record["folder"], keep)
+        self._choices = []
         return self._unpack(record["gathered"])
 
     def _commit(self, gathered: Any, folder: str) -> None:
         (self.directory / f"{folder}-gathered").make_directory()
+        choices, gathered = self._pack([self._choices, gathered], folder)
         self._records[self._next - 1 :] = [
-            {"folder": folder, "gathered": self._pack(gathered, folder)}
+            {"folder": folder, "choices": choices, "gathered": gathered}
         ]
+        self._choices = []
         state = self._identity | {
             "passes": self._records,
             "layouts": self._layouts,

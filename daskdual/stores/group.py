@@ -15,7 +15,7 @@ from daskdual.files.guarded import writing
 from daskdual.files.location import Location
 from daskdual.passes.write import write
 from daskdual.stores.output import Output
-from daskdual.stores.stamp import FORMAT_VERSION, KEY
+from daskdual.stores.stamp import KEY, WRITTEN
 
 MiB = 2**20
 
@@ -34,7 +34,7 @@ def write_group(output: Output, entries: Mapping[str, Entry], stamp: Mapping[str
     """Build the group beside its claimed output, stamp it last, and publish it."""
     header = {
         "kind": output.kind,
-        "format_version": FORMAT_VERSION,
+        "format_version": WRITTEN[output.kind],
         "daskdual_version": version("daskdual"),
         "arrays": list(entries),
     }

@@ -17,7 +17,7 @@ from daskdual.files.guarded import corrupt, reading
 from daskdual.files.identity import digest
 from daskdual.files.location import Location, PathLike
 from daskdual.passes.grams import grams_of
-from daskdual.result import DualSVD, Errors
+from daskdual.result import DualSVD, Errors, Quality
 from daskdual.stores.group import Entry, row_chunks, write_group
 from daskdual.stores.labels import label_entries, stored_labels
 from daskdual.stores.output import Output
@@ -49,6 +49,8 @@ def write_svd(f: DualSVD, output: Output) -> None:
         chunks = None if name == "S" else (row_chunks(data)[0], min(f.rank, MODES))
         entries[f"{name}_{part}"] = Entry(data, dims[name], chunks)
     entries["gram"] = Entry(grams_of(f), (product, mode, other))
+    residuals = labels.free_name("residuals") if labels else "residuals"
+    entries[residuals] = Entry(f.residuals, (mode,))
     if labels:
         more, record = label_entries(labels, entries)
         entries |= more
@@ -59,6 +61,7 @@ def write_svd(f: DualSVD, output: Output) -> None:
         "norms": list(f.norms),
         "input": dict(f.source),
         "labels": record,
+        "quality": f._quality._asdict() | {"residuals": residuals},
     }
     write_group(output, entries, stamp)
 
@@ -129,7 +132,13 @@ def _open(place: Location) -> DualSVD:
         stamp["input"],
         labels,
         np.asarray(arrays["gram"][...]),
+        _quality(stamp["quality"], arrays) if stamp["format_version"] > 1 else Quality(),
     )
+
+
+def _quality(record: Mapping[str, Any], arrays: Mapping[str, Any]) -> Quality:
+    residuals, missed = arrays[record["residuals"]][...], tuple(record["unconverged"])
+    return Quality(residuals, record["following"], missed, record["sweeps"])
 
 
 def _root(place: Location) -> str:

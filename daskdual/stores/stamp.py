@@ -7,7 +7,8 @@ from typing import Any, Literal, TypeAlias
 from daskdual.errors import InputError
 from daskdual.files.location import Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+WRITTEN = {"result": 2, "matrix": 1}  # each kind in the oldest version that holds it
 KEY = "daskdual"
 
 Kind: TypeAlias = Literal["result", "matrix"]

@@ -76,11 +76,11 @@ def test_the_scan_of_a_field_and_a_search_for_a_tolerance_resume_too(cli, tmp_pa
     np.save(tmp_path / "x.npy", x)
     (tmp_path / "scratch").mkdir()
     line = ("svd", tmp_path / "x.npy", tmp_path / "out", "--time", 0, "--center", "--tol", 0.4)
-    line += ("--scratch", tmp_path / "scratch")
+    line += ("--scratch", tmp_path / "scratch", "--power-iterations", 2)
     with interrupted("lift"):
         assert cli(*line).code == 1
     assert cli(*line).err.count("taken from the checkpoint") == 1 + 2 * 3
-    expected = dd.rccdsvd(dd.from_timeseries(x, time=0, center=True), tol=0.4)
+    expected = dd.rccdsvd(dd.from_timeseries(x, time=0, center=True), tol=0.4, power_iterations=2)
     assert_same_factors(dd.open_svd(tmp_path / "out"), expected)
     assert not list((tmp_path / "scratch").iterdir())
 

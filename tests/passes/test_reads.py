@@ -51,7 +51,8 @@ def test_a_lazy_block_is_computed_once_a_sweep():
         return block
 
     x = da.from_array(full(80, 12).standard, (10, 6))
-    dd.rccdsvd(dd.DualArray(*(x.map_blocks(count, j, meta=x._meta) for j in "si")), 3).compute()
+    A = dd.DualArray(*(x.map_blocks(count, j, meta=x._meta) for j in "si"))
+    dd.rccdsvd(A, 3, power_iterations=2).compute()
     assert calls == {"s": 3 * 16, "i": 16}
 
 

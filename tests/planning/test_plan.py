@@ -11,7 +11,7 @@ from distributed import Client, get_task_stream
 
 import daskdual as dd
 from benchmarks.harness import Watch, worker_pids, workers
-from benchmarks.matrices import check_values, write
+from benchmarks.matrices import check_values, slow_tile, write
 from daskdual.execution import resources
 from daskdual.execution.progress import listening
 from daskdual.passes.scratch import Scratch
@@ -190,6 +190,18 @@ def test_the_measured_peak_stays_under_the_projection(tmp_path):
             assert peak.worker < dd.plan(A, 50, 10, 1, method).memory < 3 * peak.worker, name
             shutil.rmtree(tmp_path / name)
         assert worker_pids(client) == pids
+
+
+@pytest.mark.parametrize(("n", "first"), [(500, "Gram matrix"), (1_500, "sketch")])
+def test_converging_and_differentiating_stay_under_the_projection_too(n, first, tmp_path):
+    write(tmp_path, (24_000, n), (4_000, n), tile=slow_tile)
+    A = dd.open_dual(tmp_path)
+    with workers(2, "700MiB") as client, Watch(only=worker_pids(client)) as peak:
+        plan, f = dd.plan(A, 50, derivative=True), dd.rcdsvd(A, 50, derivative=True)
+    shutil.rmtree(tmp_path)
+    assert plan.passes[0].name == first
+    assert_close(f.S.standard, 1 / np.arange(1, 51), 1e-9)
+    assert peak.worker < plan.memory < 3 * peak.worker
 
 
 def test_both_workers_share_a_single_panel(client):

@@ -142,9 +142,9 @@ def test_a_job_resumes_from_a_checkpoint_in_a_bucket(bucket, options, fs, cli, s
         "--storage-options",
         json.dumps(options),
     )
-    with interrupted("pass 4"):
+    with interrupted("lift"):
         assert cli(*line).code == 1
-    assert cli(*line).err.count("taken from the checkpoint") == 3
+    assert cli(*line).err.count("taken from the checkpoint") == 2
     assert_same_factors(
         dd.open_svd(f"{bucket}/out", storage_options=options), dd.rccdsvd(stored[0], 3)
     )

@@ -40,12 +40,13 @@ def test_a_result_comes_back_whole_and_xarray_opens_it(shape, dtype, tmp_path, r
     assert_same_factors(g, f, 0)
     for name in ("form", "errors", "norms", "parameters", "source"):
         assert getattr(g, name) == getattr(f, name)
+    assert_close(g.residuals, f.residuals, 0)
     with xr.open_zarr(tmp_path / "out.zarr") as dataset:
-        assert set(dataset) - {"gram"} == {
+        assert set(dataset) - {"gram", "residuals"} == {
             f"{x}_{p}" for x in "USV" for p in ("standard", "infinitesimal")
         }
         assert_close(dataset["V_infinitesimal"], f.V.infinitesimal, 0)
-        assert dataset.attrs["daskdual"]["format_version"] == 1
+        assert dataset.attrs["daskdual"]["format_version"] == 2
     assert not recwarn.list
     assert [path.name for path in tmp_path.iterdir()] == ["out.zarr"]
 

@@ -1,23 +1,27 @@
 """Results of every format version."""
 
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import daskdual as dd
 from tests.fields.test_timeseries import field
 from tests.support import (
     assert_close,
+    assert_same_factors,
 )
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format-1.zip"
 
 
-def test_a_result_of_format_1_opens_whole(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_result_of_each_format_opens_whole(version, tmp_path):
     """It is `rcdsvd` at full rank of this field, centred and weighted. It is never rewritten."""
-    shutil.unpack_archive(FORMAT_1, tmp_path)
+    shutil.unpack_archive(FORMAT_1.with_stem(f"format-{version}"), tmp_path)
     f = dd.open_svd(tmp_path)
     assert (f.form, f.rank, f.time_unit, f.parameters["seed"]) == ("compact", 11, "days", 0)
     A = dd.from_timeseries(field(), center=True, weights="coslat")
@@ -27,6 +31,10 @@ def test_a_result_of_format_1_opens_whole(tmp_path):
     assert maps.time.equals(field().time)
     assert (maps.U_standard.isnull() == field()[0].isnull()).all()
     assert dd.find_waves(f) == []
+    assert np.isnan(f.residuals).all() == (version == 1)
+    assert dd.plot.spectrum(f).axes
+    f.to_zarr(tmp_path.with_name(f"again-{version}"))
+    assert_same_factors(dd.open_svd(tmp_path.with_name(f"again-{version}")), f, 0)
     assert xr.open_zarr(tmp_path).S_standard.size == 11
 
 
@@ -36,3 +44,18 @@ def test_a_newer_format_is_refused_by_name_and_never_replaced(cli, stored, tmp_p
     root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 7'))
     cli("info", tmp_path / "out").refused("format version 7", "upgrade")
     cli("svd", stored[1], tmp_path / "out", "--rank", 2, "--overwrite").refused("format version 7")
+
+
+def test_a_scheduled_job_still_skips_its_result_of_format_1(cli, stored, tmp_path):
+    line = ("svd", stored[1], tmp_path / "out", "--rank", 2, "--skip-existing")
+    assert cli(*line, "--power-iterations", 2).code == 0
+    root = json.loads((tmp_path / "out/zarr.json").read_text())
+    stamp = root["attributes"]["daskdual"]
+    for name in ("accuracy", "max_sweeps", "derivative"):
+        del stamp["parameters"][name]
+    stamp["format_version"] = 1
+    (tmp_path / "out/zarr.json").write_text(json.dumps(root))
+    assert "not made to converge" in cli(*line).err
+    assert "not recorded" in cli(*line, "--power-iterations", 2, "--overwrite").out
+    assert cli("verify", stored[1], tmp_path / "out").code == 0
+    assert "skipping" not in cli(*line, "--overwrite").err

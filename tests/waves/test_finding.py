@@ -40,6 +40,10 @@ def waves_of(x, rank, run=dd.rcdsvd, **options):
     return dd.find_waves(run(dd.from_timeseries(x, time=0, **options), rank))
 
 
+noise_modes = pytest.mark.filterwarnings("ignore::daskdual.ConvergenceWarning")
+
+
+@noise_modes
 @pytest.mark.parametrize("run", RANDOMIZED.values(), ids=RANDOMIZED)
 @pytest.mark.parametrize(("seed", "rank"), [(0, 8), (1, 12), (2, 30)])
 def test_two_weak_travelling_waves_among_four_standing_ones(run, seed, rank):
@@ -100,6 +104,7 @@ def test_two_equally_strong_waves_that_the_svd_mixes():
 
 @pytest.mark.parametrize("count", [2, 3, 4])
 @pytest.mark.parametrize("size", [0, 0.05])
+@noise_modes
 def test_standing_waves_alone_give_none(count, size):
     assert waves_of(standing(count, phase=1) + noise(0, size), count + 6 * (size > 0)) == []
 
