@@ -16,6 +16,10 @@ class InputTypeError(InputError, TypeError):
     """An argument is of a kind that holds no dense numbers."""
 
 
+class UnclearError(InputError):
+    """A file is sound, but does not say by itself which dual matrix is meant."""
+
+
 class ExistenceError(InputError):
     """The matrix has no exact decomposition of the kind that was asked for."""
 

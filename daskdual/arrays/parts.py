@@ -1,14 +1,16 @@
 """Turn what users pass for the parts of a dual array into NumPy or Dask arrays of one dtype."""
 
-import uuid
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
 import zarr
+from dask.base import tokenize
 from numpy.typing import NDArray
 
 from daskdual.arrays.packing import Packing
+from daskdual.arrays.zarr_access import from_zarr, zarr_attributes
 from daskdual.errors import InputError, InputTypeError
 
 Array: TypeAlias = NDArray[Any]
@@ -59,26 +61,54 @@ def _aligned(x: Any, other: Any) -> Any:
 
 def require_same_grid(name: str, a: Array, b: Array) -> None:
     """Refuse two parts whose coordinates differ."""
-    if not np.array_equal(a, b):
+    if not same_values(a, b):
         raise InputError(f"the two parts differ in their coordinate {name!r}: put them on one grid")
 
 
-def _decoded(stored: Part, packing: Packing) -> Part:
-    if not packing:
+def same_values(a: Array, b: Array) -> bool:
+    """Whether two coordinates differ only by rounding to single precision, far under a step."""
+    if a.shape != b.shape or not (a.dtype.kind in "iuf" and b.dtype.kind in "iuf" and a.size):
+        return bool(np.array_equal(a, b))
+    known = np.unique(a[np.isfinite(a)]).astype(float)
+    slack = 2 * np.finfo(np.float32).eps * np.abs(known).max(initial=0)
+    if a.ndim == 1 and len(known) > 1:
+        slack = min(slack, np.median(np.diff(known)) / 100)
+    return bool(np.allclose(a, b, rtol=0, atol=slack, equal_nan=True))
+
+
+def _decoded(stored: Part, attributes: Mapping[str, Any], mask_invalid: bool) -> Part:
+    if stored.dtype.kind not in "biufc":
         return stored
-    dtype = working_dtype(stored.dtype)
+    packing = Packing.of(attributes, stored.dtype, mask_invalid=mask_invalid)
+    if not packing.active:
+        return stored
     if not isinstance(stored, da.Array):
-        return packing.decode(stored, dtype)
-    return stored.map_blocks(packing.decode, dtype, meta=np.empty((0,) * stored.ndim, dtype))
+        return packing.decode(stored)
+    name = f"decode-{tokenize(stored.name, repr(packing))}"
+    meta = np.empty((0,) * stored.ndim, packing.dtype)
+    return stored.map_blocks(packing.decode, name=name, meta=meta)
 
 
-def as_array(x: Any) -> Part:
+def _xarray_attributes(x: Any, mask_invalid: bool) -> dict[str, Any]:
+    """What is left to apply. xarray moves what it has applied to `encoding`, but no range."""
+    attributes, encoding = dict(x.attrs), getattr(x, "encoding", {})
+    ranges = {
+        k: attributes.pop(k) for k in ("valid_range", "valid_min", "valid_max") if k in attributes
+    }
+    if not {"scale_factor", "add_offset", "_Unsigned"} & set(encoding):
+        # Attributes outlive arithmetic, after which only the user knows whether the range holds.
+        return attributes | (ranges if mask_invalid or "dtype" in encoding else {})
+    packing = Packing.of(encoding | ranges, np.dtype(encoding.get("dtype", x.dtype)))
+    return attributes | packing.unpacked_range()
+
+
+def as_array(x: Any, mask_invalid: bool = False) -> Part:
     """View `x` as a NumPy array if it is in memory, and as a Dask array if it is not."""
     if hasattr(x, "dims") and hasattr(x, "data"):  # xarray, which need not be installed
-        return _decoded(as_array(x.data), Packing.of(x.attrs))
+        return _decoded(as_array(x.data), _xarray_attributes(x, mask_invalid), mask_invalid)
     if isinstance(x, zarr.Array):
         working_dtype(x.dtype)
-        return _decoded(_from_zarr(x), Packing.of_zarr(x))
+        return _decoded(from_zarr(x), zarr_attributes(x), mask_invalid)
     if isinstance(x, da.Array):
         if isinstance(x._meta, np.ma.MaskedArray):
             x = da.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)
@@ -94,21 +124,3 @@ def as_array(x: Any) -> Part:
     if array.dtype.kind not in "biufc" and not isinstance(x, np.ndarray):
         raise InputTypeError(f"expected a NumPy, Dask or Zarr array, but got a {type(x).__name__}")
     return array
-
-
-def _from_zarr(array: "zarr.Array[Any]") -> da.Array:
-    """As `dask.array.from_zarr`, which fails on chunks of varying size."""
-    # Dask would name the tasks after the path, and a live cluster would then serve old
-    # blocks of a store that has been rewritten.
-    name = f"from-zarr-{uuid.uuid4().hex}"
-    chunks = da.core.normalize_chunks(stored_chunks(array), array.shape)
-    graph = da.core.graph_from_arraylike(array, chunks, array.shape, name, dtype=array.dtype)
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
-
-
-def stored_chunks(array: "zarr.Array[Any]", inner: bool = False) -> Any:
-    """The shards of a Zarr array, or else its chunks, regular or not, in a form that Dask takes."""
-    try:
-        return array.chunks if inner else array.shards or array.chunks
-    except NotImplementedError:  # chunks of varying size
-        return getattr(array, "read_chunk_sizes" if inner else "write_chunk_sizes")

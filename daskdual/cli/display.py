@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from daskdual.execution.progress import bars, listening
-from daskdual.files.location import redact
+from daskdual.files.urls import SECRET, redact
 from daskdual.result import DualSVD
 
 log = logging.getLogger("daskdual")
@@ -21,9 +21,7 @@ _secrets: set[str] = set()
 def keep_secret(options: Mapping[str, Any], sensitive: bool = False) -> None:
     """Hide the credentials among some storage options, wherever a library may quote them."""
     for name, item in options.items():
-        hidden = sensitive or bool(
-            re.search("key|secret|token|pass|auth|cred|sas|header|string", name.lower())
-        )
+        hidden = sensitive or bool(SECRET.search(name))
         if isinstance(item, Mapping):
             keep_secret(item, hidden and "kwargs" not in name)
         elif hidden and isinstance(item, str) and len(item) > 3:

@@ -59,6 +59,10 @@ class Reading:
         str | None, option("--weights", "A variable of cell areas, or coslat.", "NAME")
     ] = None
 
+    mask_invalid: Annotated[
+        bool, option("--mask-invalid", "Take values outside the valid range for missing.")
+    ] = False
+
     def open(self, path: str, storage: Storage, like: DualSVD | None = None) -> Input:
         """See `Input.open`."""
         return Input.open(path, storage.options(), like=like, **asdict(self))

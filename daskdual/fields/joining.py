@@ -1,4 +1,4 @@
-"""Open the field of one file, or those of several files joined along time."""
+"""Open the field of an array or a file, or those of several files joined along time."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,40 +6,60 @@ from typing import Any
 
 import numpy as np
 
-from daskdual.arrays.parts import working_dtype
+from daskdual.arrays.parts import Array, same_values, working_dtype
 from daskdual.errors import InputError
-from daskdual.extras import optional
-from daskdual.fields.times import is_time, time_axis
+from daskdual.execution.graph import inline
+from daskdual.fields.axes import is_space, space_dims, time_dims, time_score
+from daskdual.fields.times import in_units, with_times
 from daskdual.files.globs import matches
 from daskdual.files.location import Location
-from daskdual.readers.formats import Contents
-from daskdual.readers.variables import Coordinate, Labelled, as_labelled
+from daskdual.readers.contents import Contents
+from daskdual.readers.labelled import as_labelled
+from daskdual.readers.variables import Coordinate, Labelled
 from daskdual.sources.dask_arrays import source_array, sources_of
 from daskdual.sources.source import concatenated
 
+MEMBERS = ("realization", "member", "number")  # of an ensemble
 
-def open_field(x: Any, variable: str | None, time: int | str | None) -> Labelled:
-    """An array, or one variable of a dataset, of a file, or of all that a glob matches."""
+
+def open_variable(
+    x: Any, variable: str | None, dimension: str | None = None, mask_invalid: bool = False
+) -> Labelled:
+    """An array, or one variable of a dataset or of a file."""
+    if isinstance(x, Location):
+        return Contents.of(x, [variable] if variable else []).load(
+            variable, dimension, mask_invalid
+        )
     if hasattr(x, "data_vars"):
         if variable not in x.data_vars and (variable or len(x.data_vars) != 1):
             raise InputError(f"pass variable= one of {', '.join(map(repr, x.data_vars))}")
         x = x[variable or next(iter(x.data_vars))]
-    if not isinstance(x, Location):
-        return as_labelled(x)
-    dimension, expected = time if isinstance(time, str) else None, [variable] if variable else []
-    files = matches(x)
-    fields = [Contents.of(file, expected).load(variable, dimension) for file in files]
-    return fields[0] if len(fields) == 1 else _join(fields, files, time)
+    return as_labelled(x, mask_invalid)
+
+
+def open_field(
+    x: Any, variable: str | None, time: int | str | None, mask_invalid: bool
+) -> tuple[Labelled, int]:
+    """The same, or all that a glob matches, with its time axis."""
+    files = matches(x) if isinstance(x, Location) else [x]
+    dimension = time if isinstance(time, str) else None
+    fields = [open_variable(file, variable, dimension, mask_invalid) for file in files]
+    shape = fields[0].data.shape
+    if len(files) > 1:
+        return _join(fields, files, time)
+    if len(shape) < 2 or 0 in shape:
+        raise InputError(f"a field needs a time axis and a space axis, but the shape is {shape}")
+    return with_times(fields[0], time)
 
 
 def _join(
     fields: Sequence[Labelled], files: Sequence[Location], time: int | str | None
-) -> Labelled:
+) -> tuple[Labelled, int]:
     """One field, in the order of the files' times or else of their names."""
     if time is None and not fields[0].dims:
         raise InputError(f"the axes of {files[0]} have no names: say which is time, with time=")
-    fields = [_with_time_axis(field, time) for field in fields]
-    first, axis = fields[0], time_axis(fields[0], time)
+    fields, (axis, *_) = zip(*(with_times(*_framed(f, time)) for f in fields), strict=True)
+    first = fields[0]
     dim = first.dims[axis] if first.dims else ""
     for field, file in zip(fields, files, strict=True):
         if difference := _difference(first, field, axis, dim):
@@ -48,8 +68,7 @@ def _join(
     coordinates = {name: c for name, c in first.coordinates.items() if dim not in c.dims}
     if reference := first.coordinates.get(dim):
         times = [
-            _in_units(f.coordinates[dim], reference, file)
-            for f, file in zip(fields, files, strict=True)
+            _times(f.coordinates[dim], reference, at) for f, at in zip(fields, files, strict=True)
         ]
         order = np.argsort([values[0] for values in times], kind="stable")
         coordinates[dim] = reference._replace(values=np.concatenate([times[j] for j in order]))
@@ -57,20 +76,35 @@ def _join(
     dtype = working_dtype(*(field.data.dtype for field in fields))
     sources = [source.astype(dtype) for source in sources_of(*(field.data for field in fields))]
     data = source_array(concatenated(sources, axis), "join")
-    return replace(first, data=data, coordinates=coordinates)
+    return replace(first, data=data, coordinates=coordinates), axis
 
 
-def _with_time_axis(field: Labelled, time: int | str | None) -> Labelled:
-    """A file of one frame may give its time as a scalar coordinate."""
-    dims, coordinates = field.dims or (), field.coordinates
-    if time is None and not any(is_time(dim, coordinates.get(dim)) for dim in dims):
-        time = min((n for n, c in coordinates.items() if is_time(n, c)), key=len, default=None)
-    if not isinstance(time, str) or time not in coordinates or coordinates[time].dims:
-        return field
-    instant = coordinates[time]._replace(dims=(time,), values=coordinates[time].values.reshape(1))
-    return replace(
-        field, data=field.data[None], dims=(time, *dims), coordinates={**coordinates, time: instant}
+def _framed(field: Labelled, time: int | str | None) -> tuple[Labelled, int | str | None]:
+    """A file of one frame gets a time axis, from any scalar time that it has."""
+    dims, coordinates = field.dims or (), dict(field.coordinates)
+    scalars = {name: time_score(name, c) for name, c in coordinates.items() if not c.dims}
+    if time is None and not time_dims(field) and any(scalars.values()):
+        time = max(scalars, key=lambda name: (scalars[name], -len(name)))
+    if isinstance(time, str) and time in scalars:
+        instant = coordinates[time]
+        coordinates[time] = instant._replace(dims=(time,), values=instant.values.reshape(1))
+    elif (
+        dims
+        and set(dims) <= space_dims(field) - set(time_dims(field))
+        and time in (None, "time", -1, len(dims))
+    ):
+        time = "time"
+    else:
+        return field, time
+    (source,) = sources_of(field.data)
+    frame = replace(
+        source,
+        edges=((0, 1), *source.edges),
+        tile=lambda box: inline(np.expand_dims, source.tile(box[1:]), 0),
+        divisible=(),
     )
+    data = source_array(frame, "frame")
+    return replace(field, data=data, dims=(time, *dims), coordinates=coordinates), time
 
 
 def _difference(a: Labelled, b: Labelled, axis: int, dim: str) -> str | None:
@@ -82,34 +116,26 @@ def _difference(a: Labelled, b: Labelled, axis: int, dim: str) -> str | None:
     for name in sorted({*a.coordinates, *b.coordinates}):
         x, y = a.coordinates.get(name), b.coordinates.get(name)
         if not (x and y):
-            return f"having the coordinate {name!r}"
-        gaps = x.values.dtype.kind == y.values.dtype.kind == "f"
-        if (
-            dim not in x.dims
-            and not is_time(name, x)
-            and not np.array_equal(x.values, y.values, gaps)
-        ):
+            if name in (a.dims or ()):
+                return f"having the coordinate {name!r}"
+        elif _places_the_data(name, x, dim) and not same_values(x.values, y.values):
             return f"the coordinate {name!r}"
     return None
 
 
-def _in_units(
-    times: Coordinate, reference: Coordinate, file: Location
-) -> np.typing.NDArray[np.float64]:
-    """Files often count from their own first day."""
-    (units, calendar), (wanted, expected) = (
-        (c.attributes.get("units"), c.attributes.get("calendar", "standard"))
-        for c in (times, reference)
-    )
-    if (units, calendar) == (wanted, expected):
-        return times.values
-    cftime = optional("cftime", "io", "joining files in time")
+def _places_the_data(name: str, coordinate: Coordinate, time: str) -> bool:
+    """A label of the file alone, such as a forecast's lead or a version, does not."""
+    if coordinate.dims:
+        return time not in coordinate.dims and not time_score(name, coordinate)
+    member = name.lower() in MEMBERS or coordinate.attributes.get("standard_name") in MEMBERS
+    return member or is_space(name, coordinate)
+
+
+def _times(times: Coordinate, reference: Coordinate, file: Location) -> Array:
     try:
-        dates = cftime.num2date(times.values, str(units), calendar)
-        if dates[0].calendar != cftime.num2date(0, str(wanted), expected).calendar:
-            raise ValueError(f"the calendars are {calendar} and {expected}")
-        return np.asarray(cftime.date2num(dates, wanted, expected), float)
+        return in_units(times, reference)
     except ValueError as error:
+        wanted = reference.attributes.get("units")
         raise InputError(
             f"the times of {file} cannot be put in {wanted} ({error}): narrow the glob"
         ) from None

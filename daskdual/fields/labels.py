@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
+from dask.base import tokenize
 from numpy.typing import NDArray
 
 from daskdual.dual import DualArray
@@ -32,6 +33,10 @@ class Labels:
         while name in (*self.space, self.time, *self.coordinates):
             name += "_"
         return name
+
+    def token(self) -> str:
+        """A hash of all of them."""
+        return str(tokenize(vars(self)))
 
     def rows(self) -> list[tuple[str, str]]:
         """A description in labelled lines."""

@@ -1,47 +1,134 @@
-"""Which axis of a field is time, and when its steps are."""
+"""When the steps of a field are."""
 
 import logging
 import math
 import numbers
+import re
+from dataclasses import replace
 
 import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
+from daskdual.extras import optional
+from daskdual.fields.axes import rises, time_axis, time_score
 from daskdual.readers.variables import Coordinate, Labelled
 
 log = logging.getLogger("daskdual")
+DIGITS = re.compile(
+    r"(?:\w+ as )?(?:%Y|yyyy)(%m|mm)?(%d|dd)?(%H|hh)?(%M|mm)?(%S|ss)?(?:\.%f)?", re.I
+)
+ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T_ ](\d\d):(\d\d)(?::(\d\d(?:\.\d+)?))?Z?)?")
 
 
-def is_time(name: str, coordinate: Coordinate | None) -> bool:
-    """Whether its name or its CF attributes mark something as time."""
-    marks = coordinate.attributes if coordinate else {}
-    named = name.lower() in ("time", "valid_time", "t") or marks.get("standard_name") == "time"
-    return named or marks.get("axis") == "T" or " since " in marks.get("units", "")
+def with_times(field: Labelled, time: int | str | None) -> tuple[Labelled, int]:
+    """The time axis, and the field with its best times as the coordinate of that dimension."""
+    axis = time_axis(field, time)
+    dim = field.dims[axis] if field.dims else ""
+    found = {
+        name: _counted(c)
+        for name, c in field.coordinates.items()
+        if c.dims == (dim,) and (name in (dim, time) or time_score(name, c))
+    }
+
+    def merit(name: str) -> tuple[object, ...]:
+        c = found[name]
+        usable = c.values.dtype.kind in "iuf" and rises(c)
+        return (
+            name == time != dim,
+            usable,
+            "units" in c.attributes,
+            name == dim,
+            time_score(name, c),
+        )
+
+    if not found:
+        return field, axis
+    return replace(
+        field, coordinates={**field.coordinates, dim: found[max(found, key=merit)]}
+    ), axis
 
 
-def _is_space(name: str, coordinate: Coordinate | None) -> bool:
-    marks = coordinate.attributes if coordinate else {}
-    named = name.lower() in ("lat", "latitude", "lon", "longitude")
-    return named or marks.get("axis") in ("X", "Y", "Z") or "degree" in marks.get("units", "")
+def _counted(times: Coordinate) -> Coordinate:
+    """Dates in digits or in text, as a count since a day. Other times stay as they are."""
+    units, values = times.attributes.get("units", ""), times.values
+    calendar = times.attributes.get("calendar", "standard").lower()
+    if values.dtype.kind == "U":
+        dates = [ISO.fullmatch(value) for value in values]
+        if not all(dates):
+            return times
+        fields = [[float(x or 0) for x in date.groups()] for date in dates if date]
+    elif values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return times
+    elif match := DIGITS.fullmatch(units):
+        fields = [_digits(value, sum(map(bool, match.groups()))) for value in values]
+    elif not units and (pairs := _looks_like_digits(values)):
+        fields = [_digits(value, pairs) for value in values]
+    else:
+        return times
+    if len(fields[0]) < 3:  # months or years, which are taken as equally long
+        counts = [x[0] if len(x) == 1 else 12 * x[0] + x[1] - 1 for x in fields]
+        if not all(len(x) == 1 or 1 <= x[1] < 13 for x in fields):
+            return times
+        unit = "years" if len(fields[0]) == 1 else "months"
+        counted = np.array(counts, float), f"{unit} since 0000-01-01"
+    else:
+        cftime = optional("cftime", "io", "reading dates")
+        start = "days since 1970-01-01"
+        try:
+            days = [cftime.datetime(*map(int, x[:3]), calendar=calendar) for x in fields]
+        except ValueError:
+            return times
+        rest = [
+            x[2] % 1 + np.dot(x[3:], [1 / 24, 1 / 1440, 1 / 86400][: len(x) - 3]) for x in fields
+        ]
+        counted = cftime.date2num(days, start, calendar) + np.array(rest), start
+    if not units and values.dtype.kind != "U":
+        log.warning("the times have no units, and are read as dates, from %d on", values[0])
+    return Coordinate(times.dims, counted[0], {**times.attributes, "units": counted[1]})
 
 
-def time_axis(field: Labelled, time: int | str | None) -> int:
-    """The axis with this name or number. By default the one marked as time, or the last."""
-    dims, ndim = field.dims or (), field.data.ndim
-    if time is None:
-        time = next((dim for dim in dims if is_time(dim, field.coordinates.get(dim))), -1)
-        if time == -1 and dims and _is_space(dims[-1], field.coordinates.get(dims[-1])):
-            raise InputError(f"none of the dimensions {dims} is marked as time: name it with time=")
-    if time in dims:
-        return dims.index(time)
-    if isinstance(time, int | np.integer) and -ndim <= time < ndim:
-        return int(time % ndim)
-    choices = f"one of {', '.join(map(repr, dims))}, or " if dims else ""
-    raise InputError(
-        f"an array of shape {field.data.shape} has no time axis {time!r}: "
-        f"pass {choices}an axis number from {-ndim} to {ndim - 1}"
+def _digits(number: float, pairs: int) -> list[float]:
+    """A year, and so many fields of two digits. The last keeps the fraction."""
+    fields = []
+    for _ in range(pairs):
+        number, field = divmod(number, 100)
+        fields.append(float(field))
+    return [float(number), *fields[::-1]]
+
+
+def _looks_like_digits(values: Array) -> int:
+    """The pairs after the year, for YYYYMMDD, or for a YYYYMM that jumps at the new year."""
+    if (values % 1).any():
+        return 0
+    if np.all((values > 1500_00_00) & (values < 2500_00_00)):
+        return 2
+    return int(np.all((values > 1500_00) & (values < 2500_00)) and 89 in np.diff(values))
+
+
+def in_units(times: Coordinate, reference: Coordinate) -> Array:
+    """Times that count from another day, or in another unit. Raises ValueError if they cannot."""
+    (units, calendar), (wanted, expected) = (
+        (c.attributes.get("units", ""), c.attributes.get("calendar", "standard").lower())
+        for c in (times, reference)
     )
+    if (units, calendar) == (wanted, expected):
+        return times.values
+    months = [re.match(r"(month|year)s? since (-?\d+)-(\d+)", x, re.I) for x in (units, wanted)]
+    if months[0] and months[1]:  # which have no length that a calendar could convert
+        (size, start), (step, zero) = (
+            (12 if m[1].lower() == "year" else 1, 12 * int(m[2]) + int(m[3])) for m in months if m
+        )
+        return np.asarray((times.values * float(size) + start - zero) / step)
+    cftime = optional("cftime", "io", "joining files in time")
+    dates = cftime.num2date(times.values, units, calendar)
+    calendars = {dates[0].calendar, cftime.num2date(0, wanted, expected).calendar}
+    # The Gregorian calendar is the same whether or not it is extended back beyond its start.
+    if calendars == {"standard", "proleptic_gregorian"} and min(dates).year > 1582:
+        dates = [date.change_calendar(expected) for date in dates]
+    elif len(calendars) > 1:
+        raise ValueError(f"the calendars are {calendar} and {expected}")
+    return np.asarray(cftime.date2num(dates, wanted, expected), float)
 
 
 def elapsed_times(field: Labelled, axis: int, dt: float | None) -> tuple[Array, str | None]:
@@ -55,11 +142,13 @@ def elapsed_times(field: Labelled, axis: int, dt: float | None) -> tuple[Array, 
         return steps * float(dt), None
     times = field.coordinates.get(field.dims[axis]) if field.dims else None
     if times is None:
-        step, unit = field.step if field.step and axis == field.data.ndim - 1 else (1, "steps")
+        named = field.dims is not None and field.dims[axis] == "time"
+        step, unit = field.step if field.step and named else (1, "steps")
         return steps * step, unit
 
     values, remedy = times.values, "or pass --dt (dt= in Python) to take them as evenly spaced"
-    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+    undecoded = DIGITS.fullmatch(times.attributes.get("units", ""))
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all() or undecoded:
         raise InputError(f"the times are not all numbers or dates: correct them, {remedy}")
     if (wrong := np.flatnonzero(values[1:] <= values[:-1])).size:
         j = int(wrong[0]) + 1

@@ -11,11 +11,11 @@ import numpy as np
 from daskdual.arrays.parts import Array, working_dtype
 from daskdual.dual import DualArray, with_labels
 from daskdual.errors import InputError
-from daskdual.fields.joining import open_field
+from daskdual.fields.joining import open_field, open_variable
 from daskdual.fields.labels import Labels
 from daskdual.fields.points import Points
 from daskdual.fields.stencil import Stencil
-from daskdual.fields.times import elapsed_times, time_axis
+from daskdual.fields.times import elapsed_times
 from daskdual.fields.weights import point_weights
 from daskdual.files.globs import matches
 from daskdual.files.location import Location
@@ -35,6 +35,7 @@ def from_timeseries(
     *,
     weights: Any = None,
     variable: str | None = None,
+    mask_invalid: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> DualArray:
     """The dual matrix whose parts are a field and its time derivative.
@@ -49,8 +50,8 @@ def from_timeseries(
         The field, with any number of space axes. A path is any that `open_dual` reads, or a
         glob of files to join in time.
     time : int or str, optional
-        The time axis. By default the dimension that its name or CF attributes mark as time,
-        and else -1.
+        The time axis, or a coordinate along it. By default the dimension that CF attributes or
+        else its name mark as time, or failing that the last, unless it is marked as space.
     dt : float, optional
         The time step. By default it comes from the time coordinate, which may be uneven, or
         from a NIfTI header, and else is 1.
@@ -64,6 +65,9 @@ def from_timeseries(
         square root, and points of weight 0 are left out. With a path, also a variable's name.
     variable : str, optional
         Which variable to read, if the path holds several.
+    mask_invalid : bool
+        Take values outside the variable's valid range for missing. By default they are data,
+        with a warning.
     storage_options : mapping, optional
         Passed to fsspec when the path is a URL.
 
@@ -83,7 +87,7 @@ def from_timeseries(
     array([[0., 2., 4., 6.]])
     """
     x = Location.of(x, storage_options) if isinstance(x, str | os.PathLike) else x
-    return TimeSeries.of(x, variable, time, dt, scheme, center, weights).matrix()
+    return TimeSeries.of(x, variable, time, dt, scheme, center, weights, mask_invalid).matrix()
 
 
 @dataclass(frozen=True)
@@ -105,20 +109,16 @@ class TimeSeries:
         scheme: Scheme,
         center: bool,
         weights: Any,
+        mask_invalid: bool,
     ) -> "TimeSeries":
         """See `from_timeseries`. Only metadata is read."""
-        field = open_field(x, variable, time)
+        field, axis = open_field(x, variable, time, mask_invalid)
         if isinstance(x, Location) and isinstance(weights, str) and weights != "coslat":
-            weights = field.coordinates.get(weights) or open_field(matches(x)[0], weights, None)
+            weights = field.coordinates.get(weights) or open_variable(matches(x)[0], weights)
         shape = field.data.shape
         working_dtype(field.data.dtype)
         if scheme not in get_args(Scheme):
             raise InputError(f"scheme must be 'central' or 'forward', but is {scheme!r}")
-        if len(shape) < 2 or 0 in shape:
-            raise InputError(
-                f"a field needs a time axis and a space axis, but the shape is {shape}"
-            )
-        axis = time_axis(field, time)
         if shape[axis] < 3:
             raise InputError(
                 f"a derivative needs at least 3 time steps, but there are {shape[axis]}"

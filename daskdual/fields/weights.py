@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from daskdual.arrays.parts import Array
+from daskdual.arrays.parts import Array, same_values
 from daskdual.errors import InputError
-from daskdual.readers.variables import Coordinate, Labelled, as_labelled
+from daskdual.fields.axes import latitude
+from daskdual.readers.labelled import as_labelled
+from daskdual.readers.variables import Coordinate, Labelled
 
 
 def point_weights(
@@ -29,7 +31,7 @@ def point_weights(
         if not set(field.dims) <= set(space):
             raise InputError(f"the weights lie over {field.dims}, but the field's space is {space}")
         for dim in set(field.dims) & set(field.coordinates) & set(coordinates):
-            if not np.array_equal(field.coordinates[dim].values, coordinates[dim].values):
+            if not same_values(field.coordinates[dim].values, coordinates[dim].values):
                 raise InputError(
                     f"the weights and the field differ in {dim!r}: put them on one grid"
                 )
@@ -54,11 +56,10 @@ def _cosines(name: str, coordinates: Mapping[str, Coordinate]) -> Coordinate:
         raise InputError(
             f'weights must be an array, a coordinate\'s name or "coslat", but are {name!r}'
         )
-    for key, c in coordinates.items():
-        if key.lower() in ("lat", "latitude") or c.attributes.get("standard_name") == "latitude":
-            radians = str(c.attributes.get("units")).startswith("rad")
-            angles = c.values.astype(float) if radians else np.radians(c.values, dtype=float)
-            return c._replace(values=np.cos(angles).round(15))  # exactly 0 at the poles
+    if c := latitude(coordinates):
+        radians = str(c.attributes.get("units")).startswith("rad")
+        angles = c.values.astype(float) if radians else np.radians(c.values, dtype=float)
+        return c._replace(values=np.cos(angles).round(15))  # exactly 0 at the poles
     raise InputError(
-        '"coslat" needs a latitude coordinate, and the field has none: pass the weights'
+        '"coslat" needs a latitude coordinate, and the field has no fixed one: pass weights'
     )

@@ -1,27 +1,79 @@
-"""The files that a path or a pattern stands for."""
+"""The files that a path or a pattern stands for, in the order of the numbers in their names."""
 
 import glob
 import re
-from dataclasses import replace
+from collections import defaultdict
+from decimal import Decimal
+from fnmatch import fnmatchcase
+from typing import Any
 
 from daskdual.errors import PathNotFoundError
 from daskdual.files.guarded import reading
 from daskdual.files.location import Location
 
+# A minus counts after a separator. Three runs of digits with dots between are no decimal.
+NUMBER = re.compile(r"((?:(?<=[_=/ ])-)?(?<![\d.])\d+(?:\.\d+)?(?:[eE][+-]\d+)?(?!\.?\d)|\d+)")
+
 
 def matches(place: Location) -> list[Location]:
-    """The place itself if it exists, or else what it matches as a glob, with 9 before 10."""
-    if reading(place, place.exists):
+    """The place itself if it exists, or else what it matches as a glob."""
+    if reading(place, _is_there, place):
         return [place]
-    found = []
-    if place.is_local:
-        found = [Location.of(path) for path in glob.glob(place.url, recursive=True)]  # noqa: PTH207
-    elif "*" in place.url:
-        paths = reading(place, place.fs.glob, place.path)
-        found = [replace(place, url=place.fs.unstrip_protocol(path)) for path in paths]
-    elif place.url.startswith("http") and reading(place, place.is_directory):
-        return [place]
+    pattern = place.url.partition("?")[0] if place.is_web else place.url
+    found = reading(place, _expanded, place) if glob.has_magic(pattern) else []
     if not found:
-        what = "matches no file" if "*" in place.url else "does not exist"
+        what = "matches no file" if "*" in pattern else "does not exist"
         raise PathNotFoundError(f"{place} {what}: check the path")
-    return sorted(found, key=lambda file: re.sub(r"\d+", lambda m: m[0].zfill(20), file.url))
+    return _in_order(found)
+
+
+def _is_there(place: Location) -> bool:
+    return (place.is_web and place.is_directory()) or place.exists()
+
+
+def _expanded(place: Location) -> list[Location]:
+    """A directory that exists under its name is meant as it is, whatever its characters."""
+    if not glob.has_magic(place.url) or place.exists():
+        return [place] if place.is_web or place.exists() else []
+    found = []
+    for parent in _expanded(place.parent):
+        if place.name == "**":
+            found += _below(parent)
+        elif not glob.has_magic(place.name):
+            found += [parent / place.name] * (parent / place.name).exists()
+        elif parent.is_web or parent.is_directory():
+            found += [c for c in _visible(parent, place.name) if fnmatchcase(c.name, place.name)]
+    return found
+
+
+def _visible(parent: Location, pattern: str = "") -> list[Location]:
+    return [c for c in parent.children() if pattern.startswith(".") or not c.name.startswith(".")]
+
+
+def _below(place: Location) -> list[Location]:
+    inner = (child for child in _visible(place) if child.is_directory())
+    return [place, *(found for child in inner for found in _below(child))]
+
+
+def _in_order(files: list[Location]) -> list[Location]:
+    """With 9 before 10, and 0.25 before 0.5."""
+    pieces = [NUMBER.split(file.url) for file in files]
+    # Among fractions of several lengths only a count ends in 0, as in 2001.9 and 2001.10.
+    fractions: dict[int, set[str]] = defaultdict(set)
+    for words in pieces:
+        for j in range(1, len(words), 2):
+            fractions[j] |= set(re.findall(r"\.(\d+)$", words[j]))
+    counts = {
+        j
+        for j, seen in fractions.items()
+        if len(set(map(len, seen))) > 1 and any(len(x) > 1 and x[-1] == "0" for x in seen)
+    }
+
+    def key(words: list[str]) -> list[Any]:
+        return [
+            list(map(Decimal, word.split(".") if j in counts else [word])) if j % 2 else word
+            for j, word in enumerate(words)
+        ]
+
+    order = sorted(range(len(files)), key=lambda j: (key(pieces[j]), files[j].url))
+    return [Location.of(files[j].url) if files[j].is_local else files[j] for j in order]

@@ -13,7 +13,7 @@ import dask
 from dask.utils import parse_timedelta
 
 from daskdual.errors import AccessError, DaskDualError, InputError, PathNotFoundError, StorageError
-from daskdual.files.location import redact
+from daskdual.files.urls import is_denial, redact, unmasked
 
 T = TypeVar("T")
 log = logging.getLogger("daskdual")
@@ -24,7 +24,7 @@ PASSING = {
 }
 # What decoders and parsers raise on bytes that are not what they expect.
 GARBLED = (ValueError, RuntimeError, LookupError, TypeError, EOFError, OSError)
-GARBLED_TOO = (zlib.error, zipfile.BadZipFile, struct.error)
+GARBLED_TOO = (zlib.error, zipfile.BadZipFile, struct.error, OverflowError)
 
 
 def reading(where: object, function: Callable[..., T], *args: Any) -> T:
@@ -33,16 +33,37 @@ def reading(where: object, function: Callable[..., T], *args: Any) -> T:
         return _retried(where, function, args)
     except DaskDualError:
         raise
-    except PermissionError as error:
-        raise AccessError(
-            f"reading {_subject(where, error)} was denied: check permissions and credentials"
-        ) from None
-    except FileNotFoundError as error:
-        raise invisible(_subject(where, error)) from None
-    except (*GARBLED, *GARBLED_TOO) as error:
-        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENOMEM):
+    except Exception as error:
+        if (named := _unreadable(where, unmasked(error))) is None:
             raise
-        raise corrupt(where, error) from None
+        raise named from None
+
+
+def _unreadable(where: object, error: Exception) -> DaskDualError | None:
+    """The error that says why, if the fault lies with the file or its storage."""
+    text = str(error)
+    if is_denial(error):
+        subject = _subject(where, error)
+        return AccessError(f"reading {subject} was denied: check permissions and credentials")
+    if isinstance(error, FileNotFoundError):
+        return invisible(_subject(where, error))
+    if status := getattr(error, "status", None):
+        return InputError(f"the server answers {where} with HTTP status {status}: check the URL")
+    if "range requests" in text or "Cannot seek streaming" in text:
+        return no_ranges(where)
+    if type(error).__name__ == "UnknownCodecError" or "Unknown codec" in text:
+        return InputError(f"{where} needs a codec that is not installed ({text}): install it")
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return StorageError(redact(f"cannot read {where}: {error.strerror or error}"))
+    return corrupt(where, error) if isinstance(error, (*GARBLED, *GARBLED_TOO)) else None
+
+
+def no_ranges(where: object) -> InputError:
+    """The error for a file that must be read in pieces, on a server that sends it only whole."""
+    return InputError(
+        f"the server of {where} does not support range requests: download the data first, or "
+        'put "simplecache::" before its URL'
+    )
 
 
 def writing(where: object, function: Callable[..., T], *args: Any) -> T:
@@ -79,8 +100,8 @@ def unwritable(where: object, error: OSError) -> StorageError:
     return StorageError(redact(f"cannot write {where} ({error.strerror or error}): {remedy}"))
 
 
-def _subject(where: object, error: OSError) -> str:
-    return redact(str(error.filename or where))
+def _subject(where: object, error: Exception) -> str:
+    return redact(str(getattr(error, "filename", None) or where))
 
 
 def _retried(where: object, function: Callable[..., T], args: tuple[Any, ...]) -> T:
@@ -88,8 +109,8 @@ def _retried(where: object, function: Callable[..., T], args: tuple[Any, ...]) -
     while True:
         try:
             return function(*args)
-        except Exception as error:
-            if not _passing(error):
+        except Exception as raised:
+            if not _passing(error := unmasked(raised)):
                 raise
             cause = redact(f"{where}: {type(error).__name__}: {error}")
             if attempt >= dask.config.get("daskdual.retries", 4):
@@ -106,7 +127,8 @@ def _passing(error: Exception) -> bool:
         return False
     if isinstance(error, ConnectionError | TimeoutError):
         return True
-    if getattr(error, "errno", None) in PASSING or getattr(error, "status", 0) in (429, 502, 503):
+    status = getattr(error, "status", 0)
+    if getattr(error, "errno", None) in PASSING or status in (408, 429, *range(500, 600)):
         return True
     # The HTTP clients' own classes, which need not be installed.
     network = {"ClientConnectionError", "ClientPayloadError", "HTTPClientError", "ConnectionError"}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from daskdual.dual import DualArray, is_lazy, matrix_shape
 from daskdual.errors import InputError
@@ -23,6 +23,7 @@ READING = {
     "scheme": "central",
     "center": False,
     "weights": None,
+    "mask_invalid": False,
 }
 
 
@@ -55,22 +56,26 @@ class Input:
         chosen = {name: x for name, x in reading.items() if x != READING[name]}
         reading = READING | dict(like.source.get("reading", {}) if like else {}) | chosen
         places = [Location.of(p, storage_options) for p in (path, infinitesimal) if p is not None]
-        origin = Origin(tuple(file for place in places for file in matches(place)), reading)
+        files = tuple(file for place in places for file in matches(place))
         variable, time, *rest = (reading[name] for name in READING)
         if time is None:
-            if reading | {"variable": None} != READING:
+            if reading | {"variable": None, "mask_invalid": False} != READING:
                 raise InputError(
                     "--dt, --scheme, --center and --weights need --time: name the time axis"
                 )
             names = variable.split(",") if variable else None
-            A = open_dual(path, infinitesimal, variable=names, storage_options=storage_options)
-            return cls(A, origin, named=True)
+            options = {"mask_invalid": reading["mask_invalid"], "storage_options": storage_options}
+            A = open_dual(path, infinitesimal, variable=names, **options)
+            return cls(A, Origin(files, (reading, None), cls.of(A).origin.blind), named=True)
         if infinitesimal is not None:
             raise InputError(
                 "--time makes A_i from the field: pass it or --infinitesimal, not both"
             )
         time = int(time) if time.removeprefix("-").isdecimal() else time
-        return cls(TimeSeries.of(places[0], variable, time, *rest), origin, named=True)
+        series = TimeSeries.of(places[0], variable, time, *rest)
+        blind = sources_of(series.field.data)[0].origin().blind if series.lazy else None
+        # Coordinates may lie outside the path, as beside one array of a Zarr group.
+        return cls(series, Origin(files, (reading, series.labels.token()), blind), named=True)
 
     @property
     def lazy(self) -> bool:
@@ -88,8 +93,13 @@ class Input:
 
     def record(self, fingerprint: str) -> dict[str, Any]:
         """What a result keeps of an input that was named by its path."""
-        files, reading = self.origin
-        paths = list(map(str, files))
-        return (
-            {"paths": paths, "fingerprint": fingerprint, "reading": reading} if self._named else {}
-        )
+        if not self._named:
+            return {}
+        reading, labels = cast(Any, self.origin.selection)
+        paths = list(map(str, self.origin.files))
+        return {"paths": paths, "fingerprint": fingerprint, "reading": reading, "labels": labels}
+
+    def completed(self, record: Mapping[str, Any]) -> dict[str, Any]:
+        """A result's record, with what format 1 did not keep."""
+        reading = READING | record.get("reading", {})
+        return {"labels": self.record("")["labels"], **record, "reading": reading}

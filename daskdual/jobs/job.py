@@ -14,7 +14,7 @@ from daskdual.errors import InputError, PathNotFoundError, RunError
 from daskdual.execution.executors import open_executor
 from daskdual.execution.preflight import require_paths, require_workers
 from daskdual.execution.resources import Cluster, active_client
-from daskdual.files.identity import digest
+from daskdual.files.identity import Sight, digest
 from daskdual.files.location import Location
 from daskdual.jobs.inputs import Input
 from daskdual.passes.scratch import Scratch
@@ -22,7 +22,7 @@ from daskdual.passes.start import plan_passes
 from daskdual.planning.plan import Plan
 from daskdual.result import DualSVD, Form
 from daskdual.stores.checkpoint import Checkpoint
-from daskdual.stores.locks import locked
+from daskdual.stores.locks import Hold, locked
 from daskdual.stores.output import Output
 from daskdual.stores.results import open_svd, write_svd
 
@@ -46,9 +46,9 @@ class Job:
         self.demands = self.options.demands(self.input.outline)
 
     @cached_property
-    def fingerprint(self) -> str:
-        """That of the input's files as the job begins."""
-        return self.input.origin.fingerprint()
+    def sight(self) -> Sight:
+        """Of the input's files as the job begins."""
+        return self.input.origin.look()
 
     def plan(self) -> Plan:
         """How it would run: for a tolerance, its largest sketch."""
@@ -67,7 +67,11 @@ class Job:
             f = open_svd(output.target.url, storage_options=output.target.options)
         except (InputError, PathNotFoundError):
             return None
-        same = self.input.record(self.fingerprint).items() <= f.source.items()
+        if self.sight.blind:
+            log.warning("computing afresh, as a change would not show: %s", self.sight.blind)
+            return None
+        record = self.input.record(self.sight.fingerprint)
+        same = record.items() <= self.input.completed(f.source).items()
         wanted = self.options.to_dict()
         if before := "accuracy" not in f.parameters and not output.overwrite:
             # Format 1 ran two power iterations by default, and its scheduled jobs must not fail.
@@ -86,14 +90,14 @@ class Job:
         """Compute the result, and store it if there is an output."""
         if output:
             self._require_apart(output)
-        fingerprint, lazy = self.fingerprint, self.input.lazy
+        fingerprint, lazy = self.sight.fingerprint, self.input.lazy
         with self._claimed(output) as scratch:
             if lazy and (local := self.cluster.local()):  # refuse before starting anything
                 plan_passes(self.input.outline, self.demands[0], local, scratch)
             with self.cluster.connect(lazy):
                 require_shared(self.input, scratch, output)
                 f = randomized(self.input.matrix(scratch), self.form, self.options, scratch)
-                if self.input.origin.fingerprint() != fingerprint:
+                if self.input.origin.look().fingerprint != fingerprint:
                     raise RunError(
                         "the input changed while it was being read: run again once it is written"
                     )
@@ -114,26 +118,32 @@ class Job:
                 f"the scratch directory {self.space} overlaps the input or the output: move it"
             )
 
+    def _scratch(self, space: Location, name: str | None) -> Scratch:
+        if not (name and self.checkpoint):
+            (scratch := Scratch(space, name)).close(None)
+            return scratch
+        source = digest(self.sight.fingerprint, self.input.origin.selection)
+        return Checkpoint(space, name, source, digest(self.options), self.sight.blind)
+
     @contextmanager
     def _claimed(self, output: Output | None) -> Iterator[Scratch | None]:
         """Be the only run at this output or checkpoint, and clear up afterwards."""
-        space, name = self.space, None
+        space, name, hold = self.space, None, Hold()
         with ExitStack() as stack:
             if output:
-                stack.enter_context(output.claimed())
+                hold = stack.enter_context(output.claimed())
                 # One name for each output, so that the next run finds whatever this one leaves.
-                space, name = space or output.work, f"daskdual-{digest(str(output.target))[:12]}"
+                space, name = space or output.work, f"daskdual-{digest(output.target.url)[:12]}"
             elif space and self.checkpoint:
-                stack.enter_context(locked(space / "daskdual-lock", space))
+                hold = stack.enter_context(locked(space / "daskdual-lock", space))
                 name = "daskdual-checkpoint"
             if space is None:
                 yield None
                 return
-            if name and self.checkpoint:
-                source = digest(self.fingerprint, self.input.origin.selection)
-                scratch: Scratch = Checkpoint(space, name, source, digest(self.options))
-            else:
-                (scratch := Scratch(space, name)).close(None)
+            if not hold.alone:
+                log.warning("another run is at work in %s, so this one keeps no checkpoint", space)
+                name = None
+            scratch = self._scratch(space, name)
             try:
                 yield scratch
             except BaseException as failure:

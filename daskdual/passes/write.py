@@ -13,10 +13,10 @@ import zarr
 
 from daskdual.arrays.boxes import Box, regular_edges, spans
 from daskdual.arrays.parts import Array, Part
+from daskdual.arrays.zarr_access import metadata_file, require_visible
 from daskdual.execution.executors import open_executor
 from daskdual.execution.graph import reduce, task
 from daskdual.files.guarded import writing
-from daskdual.sources.chunk_files import metadata_file, require_visible
 from daskdual.sources.dask_arrays import sources_of
 from daskdual.sources.source import Source
 

@@ -50,7 +50,7 @@ def save_report(f: DualSVD, target: Location, modes: int, overwrite: bool) -> No
 
 def _is_report(place: Location) -> bool:
     mark = MARK.encode()
-    return not place.is_directory() and bool(place.fs.cat_file(place.path, end=len(mark)) == mark)
+    return not place.is_directory() and place.read(0, len(mark)) == mark
 
 
 def _write(place: Location, text: str) -> None:

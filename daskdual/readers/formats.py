@@ -1,83 +1,30 @@
-"""Tell a file's format by its content, and choose among its variables."""
+"""Tell a file's format by its content, and hand it to that reader."""
 
+import re
 import zipfile
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from pathlib import Path
 
 from daskdual.errors import InputError
-from daskdual.files.guarded import corrupt, reading
+from daskdual.files.guarded import corrupt
 from daskdual.files.location import Location
-from daskdual.readers import hdf5, matlab, netcdf, nifti, npy
-from daskdual.readers.variables import Labelled, Variable
-from daskdual.readers.zarr_stores import zarr_variables
+from daskdual.readers import classic, hdf5, matlab, nifti, npy, zarr_stores
+from daskdual.readers.variables import Variable
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 FORMATS = "Zarr, NetCDF, HDF5, MATLAB, NIfTI, .npy or .npz"
 
 
-@dataclass(frozen=True)
-class Contents:
-    """The variables at one path."""
-
-    place: Location
-    variables: dict[str, Variable]
-
-    @classmethod
-    def of(cls, place: Location, expected: Sequence[str] = ()) -> "Contents":
-        """List them, without reading their values."""
-        variables = reading(place, _variables, place, expected)
-        if not variables:
-            raise InputError(f"{place} holds no arrays: pass a file or a store in {FORMATS} format")
-        return cls(place, variables)
-
-    def candidates(self, dimension: str | None = None) -> list[str]:
-        """The matrices and fields that could be meant: those with a dimension, if any has it."""
-        usable = {n: v for n, v in self.variables.items() if not (v.unusable or v.auxiliary)}
-        usable = {n: v for n, v in usable.items() if dimension in (v.dims or ())} or usable
-        proper = [n for n, v in usable.items() if sum(length > 1 for length in v.shape) > 1]
-        return proper or [n for n, v in usable.items() if v.shape]
-
-    def load(self, name: str | None, dimension: str | None = None) -> Labelled:
-        """The variable with this name, or else the only candidate."""
-        if name is None:
-            names = self.candidates(dimension)
-            if not names:
-                raise InputError(f"{self.place} holds no dense array of numbers: {self.listing()}")
-            if len(names) > 1:
-                raise InputError(
-                    f"{self.place} holds several variables: {self.listing(names)}. "
-                    "Choose with --variable (variable= in Python)"
-                )
-            (name,) = names
-        if (variable := self.variables.get(name.strip("/"))) is None:
-            raise InputError(f"{self.place} has no variable {name!r}: it holds {self.listing()}")
-        if variable.unusable or not variable.shape:
-            raise InputError(
-                f"{name!r} in {self.place} is {variable.unusable or 'one number'}: "
-                "save it as a dense array of numbers, or choose another variable"
-            )
-        return reading(self.place, variable.load)
-
-    def listing(self, names: Sequence[str] = ()) -> str:
-        """Some variables, or all, with their shapes or with what is wrong with them."""
-        chosen = [(name, self.variables[name]) for name in names or self.variables]
-        shown = [
-            f"{name or 'one array'} ({v.unusable or ' × '.join(map(str, v.shape)) or 'one number'})"
-            for name, v in chosen
-        ]
-        return ", ".join(shown[:30]) + (f" and {len(shown) - 30} more" if len(shown) > 30 else "")
-
-
-def _variables(place: Location, expected: Sequence[str]) -> dict[str, Variable]:
+def variables_of(place: Location, expected: Sequence[str] = ()) -> dict[str, Variable]:
+    """Those at a place. The `expected` names are found even where nothing can be listed."""
     if place.is_directory():
-        return zarr_variables(place, False, expected)
+        return zarr_stores.zarr_variables(place, expected) or _refuse_directory(place)
     with place.open() as file:
         head = file.read(4096)
         if head.startswith(b"PK"):
             with zipfile.ZipFile(file) as archive:
-                is_zarr = any(n.endswith(("zarr.json", ".zarray")) for n in archive.namelist())
-            return zarr_variables(place, True, ()) if is_zarr else npy.npz_variables(place)
+                return _zipped(place, archive.namelist())
     if zipped := head.startswith(b"\x1f\x8b"):
         head = zlib.decompressobj(31).decompress(head, 4096)
     if head[344:348] == b"n+1\0" or head[4:8] == b"n+2\0":
@@ -87,18 +34,48 @@ def _variables(place: Location, expected: Sequence[str]) -> dict[str, Variable]:
     if head.startswith(b"\x93NUMPY"):
         return npy.npy_variables(place)
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
-        return netcdf.netcdf_variables(place, classic=True)
+        return classic.classic_variables(place)
     if any(head.startswith(HDF5, offset) for offset in (0, 512, 1024, 2048)):
-        if head.startswith(b"MATLAB"):
-            return hdf5.matlab73_variables(place)
-        return (
-            netcdf.netcdf_variables(place, False)
-            if hdf5.is_netcdf(place)
-            else hdf5.hdf5_variables(place)
-        )
+        is_matlab = head.startswith(b"MATLAB")
+        return hdf5.matlab73_variables(place) if is_matlab else hdf5.hdf5_variables(place)
     if head[124:128] in (b"\0\x01IM", b"\x01\0MI") or matlab.is_version_4(head):
         return matlab.matlab_variables(place)
+    if re.match(rb'\s*{.*("refs"\s*:|\.zgroup"\s*:|\.zarray"\s*:)', head, re.DOTALL) and (
+        not place.name.startswith(".z")
+    ):
+        return zarr_stores.referenced_variables(place)
     raise _unknown(place, head)
+
+
+def _zipped(place: Location, names: Sequence[str]) -> dict[str, Variable]:
+    if any(name.endswith(("zarr.json", ".zarray")) for name in names):
+        return zarr_stores.zipped_variables(place)
+    if not names or any(name.endswith(".npy") for name in names):
+        return npy.npz_variables(place)
+    raise InputError(
+        f"{place} is a zip archive of {_some(names)}: unzip it, or read inside it by "
+        f'putting "zip://{names[0]}::" before its path'
+    )
+
+
+def _refuse_directory(place: Location) -> dict[str, Variable]:
+    if place.is_web:
+        raise InputError(
+            f"{place} is a Zarr group that its server does not list: name the arrays with "
+            "--variable (variable= in Python)"
+        )
+    names = sorted(child.name for child in place.children())
+    if names := [name for name in names if not name.startswith((".", "zarr.json"))]:
+        pattern = place / f"*{Path(names[0]).suffix}"
+        raise InputError(
+            f"{place} is a directory of {_some(names)}, and no Zarr store: name one file, or "
+            f'several with a glob in quotes, as in "{pattern}"'
+        )
+    return {}
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
 
 
 def _unknown(place: Location, head: bytes) -> InputError:
@@ -106,7 +83,16 @@ def _unknown(place: Location, head: bytes) -> InputError:
         return corrupt(place, "it ends inside its header" if head else "it is empty")
     if head[344:348] == b"ni1\0" or head[4:8] == b"ni2\0":
         return InputError(f"{place} is half of a NIfTI pair: save the image as one .nii file")
-    if place.name in ("zarr.json", ".zarray", ".zgroup"):
+    if re.match(rb".{0,100}GRIB...[\x01\x02]", head, re.DOTALL):
+        return InputError(
+            f"{place} is GRIB: convert it, as with `cdo -f nc4 copy`, or in Python open it with "
+            "xarray and cfgrib and pass the array"
+        )
+    if head.startswith(b"\x0e\x03\x13\x01"):
+        return InputError(f"{place} is HDF4: convert it, as with `h4toh5`")
+    if head.startswith((b"version https://git-lfs", b"/annex/objects/")):
+        return InputError(f"{place} only points at its data: fetch that with git lfs or git annex")
+    if place.name in ("zarr.json", ".zarray", ".zgroup", ".zmetadata"):
         return InputError(f"{place} is a Zarr store's metadata: pass its directory")
     kind = "a pickle, which is never loaded" if head[0] == 0x80 else "in no format that is known"
     if head.startswith((b"\xff\xfe", b"\xfe\xff")) or (b"\0" not in head and head[0] != 0x80):

@@ -7,11 +7,12 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
 from daskdual.files.guarded import corrupt
 from daskdual.files.location import Location
 from daskdual.readers.lazy import require_room
-from daskdual.readers.variables import Labelled, Variable
+from daskdual.readers.variables import Variable
 
 
 def is_version_4(head: bytes) -> bool:
@@ -49,7 +50,7 @@ def matlab_variables(place: Location) -> dict[str, Variable]:
     }
 
 
-def _load(place: Location, name: str, shape: tuple[int, ...], kind: str) -> Labelled:
+def _load(place: Location, name: str, shape: tuple[int, ...], kind: str) -> Array:
     require_room(place, shape, "save it again in MATLAB with save(..., '-v7.3')")
     with place.open() as file:
         # mat_dtype=True would restore the class, but drops imaginary parts.
@@ -59,4 +60,4 @@ def _load(place: Location, name: str, shape: tuple[int, ...], kind: str) -> Labe
     if isinstance(data, str):  # SciPy's way to return a failure
         raise corrupt(place, data)
     real = np.dtype(np.float32 if kind == "single" else np.float64)
-    return Labelled(data.astype(np.result_type(real, 1j) if data.dtype.kind == "c" else real), name)
+    return np.asarray(data, np.result_type(real, 1j) if data.dtype.kind == "c" else real)

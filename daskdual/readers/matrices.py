@@ -5,10 +5,10 @@ from typing import Any
 
 from daskdual.arrays.parts import require_same_grid
 from daskdual.dual import DualArray, matrix_shape
-from daskdual.errors import InputError
+from daskdual.errors import InputError, UnclearError
 from daskdual.files.globs import matches
 from daskdual.files.location import Location, PathLike
-from daskdual.readers.formats import Contents
+from daskdual.readers.contents import Contents
 from daskdual.readers.variables import Labelled
 
 PAIRS = (("standard", "infinitesimal"), ("a_s", "a_i"), ("as", "ai"))
@@ -19,6 +19,7 @@ def open_dual(
     infinitesimal: PathLike | None = None,
     *,
     variable: str | Sequence[str] | None = None,
+    mask_invalid: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> DualArray:
     """Open a dual matrix, lazily where its format allows.
@@ -35,6 +36,9 @@ def open_dual(
         Where A_i is, if `path` holds only A_s.
     variable : str or (str, str), optional
         The name of the m × n × 2 array, or the names of the two parts.
+    mask_invalid : bool
+        Take values outside a variable's valid range for missing, so that an error locates them.
+        By default they are data, with a warning.
     storage_options : mapping, optional
         Passed to fsspec when a path is a URL.
 
@@ -60,22 +64,22 @@ def open_dual(
         s, i = (
             None if "" in c.variables else n for c, n in ((first, names[0]), (second, names[-1]))
         )
-        return _pair(first.load(s), second.load(i))
+        return _pair(first.load(s, None, mask_invalid), second.load(i, None, mask_invalid))
     if not names and {"U_standard", "S_standard"} <= set(first.variables):
         raise InputError(f"{first.place} is a daskdual result: pass the matrix, or use open_svd")
     names = names or _conventional(first)
     if len(names) == 2:
-        return _pair(*map(first.load, names))
+        return _pair(*(first.load(name, None, mask_invalid) for name in names))
     if not names and len(several := first.candidates()) > 1:
-        raise InputError(
+        raise UnclearError(
             f"{first.place} holds several variables: {first.listing(several)}. Name the two parts "
             "with --variable S,I, or a field with --variable NAME --time DIM (in Python, "
             "variable=(S, I), or from_timeseries)"
         )
-    field = first.load(names[0] if names else None)
+    field = first.load(names[0] if names else None, None, mask_invalid)
     if field.data.ndim == 3 and field.data.shape[2] == 2:
         return DualArray(field.data[..., 0], field.data[..., 1])
-    raise InputError(
+    raise UnclearError(
         f"{first.place} gives one array of shape {field.data.shape}"
         f"{f' over {field.dims}' if field.dims else ''}, and no infinitesimal part: name its time "
         "axis with --time, both parts with --variable S,I, or pass --infinitesimal (in Python, "
@@ -85,7 +89,7 @@ def open_dual(
 
 def _only(place: Location, expected: Sequence[str]) -> Contents:
     if len(files := matches(place)) > 1:
-        raise InputError(
+        raise UnclearError(
             f"{place} matches {len(files)} files, which can only be joined in time: pass --time"
         )
     return Contents.of(files[0], expected)

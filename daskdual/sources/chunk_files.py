@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import mmap
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,11 +17,11 @@ from typing import Any, Literal
 import numcodecs
 import numpy as np
 import zarr
-from zarr.storage import FsspecStore, LocalStore
 
 from daskdual.arrays.boxes import Box, extent, overlaps
 from daskdual.arrays.parts import Array
-from daskdual.files.guarded import invisible, reading
+from daskdual.arrays.zarr_access import metadata_file, require_visible
+from daskdual.files.guarded import reading
 
 DECODERS = {"zstd", "gzip", "blosc", "crc32c"}  # whose streams describe themselves
 ABSENT = 2**64 - 1  # a shard's mark for a chunk that was not written
@@ -66,7 +67,9 @@ class ChunkFiles:
         data = self._from_shard(path, inner, shards) if self.per_shard else self._map(path)
         if data is None:
             return np.full(self.chunks, self.fill, self.dtype)
+        size = math.prod(self.chunks) * self.dtype.itemsize
         for codec in self.codecs:
+            _require_size(codec, data, size)
             data = codec.decode(data)
         return np.frombuffer(data, self.dtype).reshape(self.chunks, order=self.order)
 
@@ -93,22 +96,18 @@ class ChunkFiles:
             return None
 
 
-def require_visible(metadata: Path) -> None:
-    """Refuse to take the chunks of an array that is not there for fill values."""
-    if not metadata.exists():
-        raise invisible(metadata.parent)
-
-
-def metadata_file(array: zarr.Array[Any]) -> Path | None:
-    """The array's metadata, if it is in a plain local directory."""
-    store: Any = array.store
-    if type(store) is LocalStore:
-        root = store.root
-    elif type(store) is FsspecStore and "file" in getattr(store.fs, "sync_fs", store.fs).protocol:
-        root = Path(store.path)
-    else:
-        return None
-    return Path(root, array.path, "zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
+def _require_size(codec: Any, data: Any, size: int) -> None:
+    """A decoder sets aside whatever its stream's header claims, however damaged that is."""
+    head, claimed = bytes(memoryview(data)[:18]).ljust(18, b"\0"), 0
+    if codec.codec_id == "blosc":
+        claimed, stored = struct.unpack_from("<I4xI", head, 4)
+        if stored > memoryview(data).nbytes:
+            raise ValueError("it is shorter than its header says")
+    elif codec.codec_id == "zstd" and head[4] >> 7:  # with a size of four or eight bytes
+        start = 5 + (not head[4] & 32) + (0, 1, 2, 4)[head[4] & 3]
+        claimed = int.from_bytes(head[start : start + 2 ** (head[4] >> 6)], "little")
+    if claimed > 2 * size + 1024:
+        raise ValueError(f"its header claims {claimed:,} bytes for a chunk of {size:,}")
 
 
 def chunk_files(array: zarr.Array[Any]) -> ChunkFiles | None:

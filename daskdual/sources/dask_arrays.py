@@ -8,10 +8,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import zarr
+from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from daskdual.arrays.boxes import Box, Edges, longest, spans
 from daskdual.arrays.parts import Part
+from daskdual.arrays.zarr_access import read_zarr
 from daskdual.execution.graph import Graph, Node
 from daskdual.sources.graphs import graph_sources
 from daskdual.sources.source import Source, memory_source, tile_bytes
@@ -64,16 +66,28 @@ def source_array(source: Source, name: str) -> da.Array:
 
 
 def _behind(array: da.Array) -> Source | None:
-    """The source behind an array that is nothing but that source, or a cast of it."""
+    """The source behind an array that is nothing but that source, or a cast of it.
+
+    Layers are told by what they call: Dask names them after any function of the user's.
+    """
     graph, name = array.dask, array.name
-    if name.startswith("astype-") and len(graph.dependencies.get(name, ())) == 1:
+    if _calls(graph, name, da.chunk.astype):
         (name,) = graph.dependencies[name]
     if source := getattr(graph.layers.get(name), "source", None):
         assert isinstance(source, Source)
         return source.astype(array.dtype)
-    original = f"original-{name}"
-    if name.startswith("from-zarr-") and graph.dependencies.get(name) == {original}:
+    if _calls(graph, name, read_zarr, da.core.getter, da.core.getter_nofancy):
+        (original,) = graph.dependencies[name]
         stored = graph.layers[original].get(original)
         if isinstance(stored, zarr.Array) and stored.shape == array.shape:
             return zarr_source(stored).astype(array.dtype)
     return None
+
+
+def _calls(graph: HighLevelGraph, name: str, *functions: object) -> bool:
+    """Whether a layer applies one of these functions to each block of one other layer."""
+    layer = graph.layers.get(name)
+    if not isinstance(layer, Blockwise) or len(graph.dependencies[name]) != 1:
+        return False
+    function = getattr(layer.task, "func", None)
+    return any(getattr(function, "func", function) is known for known in functions)

@@ -3,20 +3,21 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
+from dask.task_spec import DataNode, Task
 from dask.typing import Key
 
 from daskdual.arrays.boxes import Box, edges_of, extent, overlaps
 from daskdual.arrays.parts import Array
+from daskdual.arrays.zarr_access import require_visible
 from daskdual.errors import InputError
 from daskdual.execution.graph import Node, block, inline
-from daskdual.files.identity import Origin
+from daskdual.sources.provenance import graph_origin, local_stores
 from daskdual.sources.source import Source
-from daskdual.sources.zarr_arrays import zarr_origin
 
 
 def graph_sources(arrays: Sequence[da.Array]) -> list[Source]:
@@ -29,6 +30,7 @@ def graph_sources(arrays: Sequence[da.Array]) -> list[Source]:
             [array.__dask_keys__() for array in arrays],
         )
         graph = da.optimization.convert_legacy_graph(dict(graph))
+        _guard(graph, {k: v for array in arrays for k, v in local_stores(array).items()})
         return graph, {key for spec in graph.values() for key in spec.dependencies}
 
     def source(array: da.Array) -> Source:
@@ -48,9 +50,30 @@ def graph_sources(arrays: Sequence[da.Array]) -> list[Source]:
         def footprint(size: int) -> int:
             return size + max(size, chunk) + chunk // 2  # the last, for computing a block
 
-        return Source(array.dtype, edges, tile, footprint, origin=partial(_graph_origin, array))
+        return Source(array.dtype, edges, tile, footprint, origin=partial(graph_origin, array))
 
     return [source(array) for array in arrays]
+
+
+def _guard(graph: dict[Key, Any], stores: Mapping[Any, list[Path]]) -> None:
+    """Make each task that may read a local Zarr array check that its worker sees that array."""
+    # An array that is no key of the optimised graph lies inside the tasks that depend on nothing.
+    inlined = [
+        path
+        for name, paths in stores.items()
+        if not isinstance(graph.get(name), DataNode)
+        for path in paths
+    ]
+    for key, spec in graph.items() if stores else ():
+        paths = [path for name in spec.dependencies for path in stores.get(name, ())]
+        if isinstance(spec, Task) and (paths := paths if spec.dependencies else inlined):
+            graph[key] = Task(key, _seen, tuple(paths), spec)
+
+
+def _seen(metadata: Sequence[Path], result: Any) -> Any:
+    for path in metadata:
+        require_visible(path)
+    return result
 
 
 def _assemble(
@@ -74,11 +97,3 @@ def _assemble(
         out[in_box] = data[in_chunk]
     assert out is not None
     return out
-
-
-def _graph_origin(array: da.Array) -> Origin:
-    """Dask's name stands for the values, except that it ignores what is inside a Zarr store."""
-    layers = array.dask.layers
-    originals = (layers[name].get(name) for name in sorted(layers) if name.startswith("original-"))
-    stores = [zarr_origin(x) for x in originals if isinstance(x, zarr.Array)]
-    return Origin.joined(stores, array.name)

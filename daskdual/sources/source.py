@@ -11,6 +11,7 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from daskdual.arrays.boxes import Box, Edges, edges_of, longest, overlaps
+from daskdual.arrays.packing import Packing
 from daskdual.arrays.parts import Array
 from daskdual.dense.products import adjoint
 from daskdual.execution.graph import Node, inline
@@ -62,6 +63,21 @@ class Source:
             tile=lambda box: inline(adjoint, self.tile(box[::-1])),
             footprint=lambda size: max(self.footprint(size), 2 * size * copies),
             divisible=tuple(1 - axis for axis in self.divisible),
+        )
+
+    def decoded(self, packing: Packing) -> "Source":
+        """The values of these stored numbers."""
+
+        def footprint(size: int) -> int:
+            stored = size * self.dtype.itemsize // packing.dtype.itemsize
+            return max(self.footprint(stored), stored + 2 * size)
+
+        return replace(
+            self,
+            dtype=packing.dtype,
+            tile=lambda box: inline(packing.decode, self.tile(box)),
+            footprint=footprint,
+            origin=lambda: Origin.joined([self.origin()], packing),
         )
 
     def astype(self, dtype: np.dtype[Any]) -> "Source":

@@ -5,17 +5,15 @@ from functools import partial
 from typing import Any
 
 import dask
-import numpy as np
 import zarr
 from zarr.storage import FsspecStore, MemoryStore, ZipStore
 
-from daskdual.arrays.boxes import Box, edges_of, longest, regular_edges
-from daskdual.arrays.parts import Array, stored_chunks
+from daskdual.arrays.boxes import edges_of, longest, regular_edges
+from daskdual.arrays.zarr_access import metadata_file, read_zarr, stored_chunks
 from daskdual.execution.graph import inline
-from daskdual.files.guarded import reading
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
-from daskdual.sources.chunk_files import chunk_files, metadata_file, require_visible
+from daskdual.sources.chunk_files import chunk_files
 from daskdual.sources.source import Source
 
 
@@ -32,7 +30,7 @@ def zarr_source(array: "zarr.Array[Any]") -> Source:
         return Source(
             array.dtype,
             edges,
-            tile=lambda box: inline(_read, array, box),
+            tile=lambda box: inline(read_zarr, array, box),
             footprint=lambda size: size + 2 * max(size, chunk),  # stored bytes, and decoded
             costly=not isinstance(array.store, MemoryStore),
             origin=partial(zarr_origin, array),
@@ -56,15 +54,6 @@ def zarr_source(array: "zarr.Array[Any]") -> Source:
     )
 
 
-def _read(array: "zarr.Array[Any]", box: Box) -> Array:
-    if metadata := metadata_file(array):
-        require_visible(metadata)
-    where = ", ".join(f"{span.start}:{span.stop}" for span in box)
-    return np.asarray(
-        reading(f"a chunk in [{where}] of {array.store_path}", array.__getitem__, box)
-    )
-
-
 def zarr_origin(array: "zarr.Array[Any]") -> Origin:
     """The files of a Zarr array, if its store is of a known kind."""
     store: Any = array.store
@@ -73,5 +62,7 @@ def zarr_origin(array: "zarr.Array[Any]") -> Origin:
     if isinstance(store, ZipStore):
         return Origin((Location.of(store.path),), array.path)
     if isinstance(store, FsspecStore):
+        if "reference" in getattr(store.fs, "sync_fs", store.fs).protocol:
+            return Origin.unknown("files that its references point at")
         return Origin((Location.on(store.fs, f"{store.path}/{array.path}"),))
-    return Origin.unknown()
+    return Origin.unknown(f"a {type(store).__name__}")

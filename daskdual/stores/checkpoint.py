@@ -31,22 +31,27 @@ class Checkpoint(Scratch):
 
     durable = True
 
-    def __init__(self, space: Location, name: str, source: str, parameters: str) -> None:
+    def __init__(
+        self, space: Location, name: str, source: str, parameters: str, blind: str | None
+    ) -> None:
         super().__init__(space, name)
         self._identity = {"input": source, "parameters": parameters, "version": version("daskdual")}
         self._records: list[dict[str, Any]] = []
         self._layouts: dict[str, Any] = {}
         self._choices: list[Any] = []  # since the last pass
         self._next = 0
-        self._load()
+        self._load(blind)
         self._tidy()
 
-    def _load(self) -> None:
+    def _load(self, blind: str | None) -> None:
         manifest = self.directory / "manifest.json"
         if not reading(manifest, manifest.exists):
             return
+        if blind:
+            log.warning("starting afresh, as a change to the input would not show: %s", blind)
+            return
         try:
-            state = json.loads(reading(manifest, manifest.fs.cat_file, manifest.path))
+            state = json.loads(reading(manifest, manifest.read))
             changed = [what for what, token in self._identity.items() if state[what] != token]
             if changed:
                 log.warning(

@@ -45,7 +45,8 @@ def write_group(output: Output, entries: Mapping[str, Entry], stamp: Mapping[str
 
 
 def _lay_out(stage: Location, entries: Mapping[str, Entry]) -> list[tuple["zarr.Array[Any]", Part]]:
-    group = zarr.create_group(stage.store(read_only=False), zarr_format=3, overwrite=True)
+    stage.remove()  # what an earlier try has left; Zarr's own removal would expand globs
+    group = zarr.create_group(stage.store(read_only=False), zarr_format=3)
     return [(_create(group, name, entry), entry.data) for name, entry in entries.items()]
 
 

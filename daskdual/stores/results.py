@@ -93,8 +93,14 @@ def open_svd(path: PathLike, *, storage_options: Mapping[str, Any] | None = None
 
 def is_result(place: Location) -> bool:
     """Whether a result is there, whole or not."""
-    stamp = reading(place, read_stamp, place)
-    return stamp.get("kind") == "result" if stamp else (place / "U_standard").exists()
+    if not reading(place, place.is_directory):
+        return False
+    stamp = reading(place, read_stamp, place) if reading(place, place.offers, "zarr.json") else None
+    return (
+        stamp.get("kind") == "result"
+        if stamp
+        else reading(place, place.offers, "U_standard/zarr.json")
+    )
 
 
 def _open(place: Location) -> DualSVD:
@@ -112,7 +118,8 @@ def _open(place: Location) -> DualSVD:
         }
     except FileNotFoundError as error:
         raise corrupt(place, error) from None
-    _require_chunks(place, arrays)
+    if not place.is_web:  # which cannot be listed; a lost chunk then reads as NaN
+        _require_chunks(place, arrays)
     root = _root(place)
     U, V = (
         DualArray(*(_Factor(arrays[f"{name}_{part}"], place, root).lazy() for part in PARTS))
@@ -142,7 +149,7 @@ def _quality(record: Mapping[str, Any], arrays: Mapping[str, Any]) -> Quality:
 
 
 def _root(place: Location) -> str:
-    return digest(place.fs.cat_file((place / "zarr.json").path))
+    return digest((place / "zarr.json").read())
 
 
 class _Factor:
@@ -167,7 +174,7 @@ class _Factor:
 
 def _require_chunks(place: Location, arrays: Mapping[str, "zarr.Array[Any]"]) -> None:
     """Refuse a result that an interrupted copy has left without some of its chunks."""
-    present = {path[len(place.path) + 1 :] for path in place.fs.find(place.path)}
+    present = {name.lstrip("/") for name in place.contents()}
     for name, array in arrays.items():
         for index in np.ndindex(*array.cdata_shape):
             if (key := "/".join((name, "c", *map(str, index)))) not in present:

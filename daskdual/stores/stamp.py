@@ -32,7 +32,7 @@ def whole_store(target: Location) -> Location:
 
 def _attributes(place: Location) -> dict[str, Any]:
     try:
-        return dict(json.loads(place.fs.cat_file((place / "zarr.json").path))["attributes"][KEY])
+        return dict(json.loads((place / "zarr.json").read())["attributes"][KEY])
     except (
         FileNotFoundError,
         NotADirectoryError,

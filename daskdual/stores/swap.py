@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-from daskdual.files.location import Location
+from daskdual.files.location import Location, each
 from daskdual.stores.stamp import KEY, whole_store, work_directory
 
 
@@ -36,15 +36,15 @@ def _copy(stage: Location, target: Location) -> None:
     fs, root = stage.fs, "/zarr.json"
 
     def batches(place: Location) -> tuple[list[str], list[str]]:
-        names = [path[len(place.path) :] for path in fs.find(place.path)]
+        names = list(place.contents())
         metadata = [name for name in names if name.endswith(root) and name != root]
         return [name for name in names if not name.endswith(root)], metadata
 
     # Other readers see an array only while all of its chunks are there.
     for names in filter(None, batches(target)[::-1]):
-        fs.rm([target.path + name for name in names])
+        each(fs.rm_file, [target.path + name for name in names])
     for names in filter(None, (*batches(stage), [root])):
-        fs.copy([stage.path + name for name in names], [target.path + name for name in names])
+        each(fs.cp_file, *([place.path + name for name in names] for place in (stage, target)))
 
 
 def _rename(stage: Path, target: Path) -> None:

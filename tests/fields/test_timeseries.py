@@ -186,7 +186,7 @@ def test_a_glob_is_joined_in_the_order_of_its_times(tmp_path, cli):
     for name, steps in (("b", slice(5)), ("a", slice(5, 6)), ("c", slice(6, None))):
         x.isel(time=steps).to_netcdf(tmp_path / f"{name}.nc")  # each counts from its own first day
     assert_close(parts(dd.from_timeseries(tmp_path / "*.nc")), parts(dense(x, 0, days(x))), 1e-14)
-    cli("info", tmp_path / "*.nc").refused("3 files", "--time")
+    cli("svd", tmp_path / "*.nc", tmp_path / "out", "--rank", 2).refused("3 files", "--time")
     cli("info", tmp_path / "*.h5").refused("matches no file")
     x.isel(time=[11]).to_netcdf(tmp_path / "d.nc")
     cli("info", tmp_path / "*.nc", "--time", "time").refused("repeat")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from daskdual.files.location import redact
+from daskdual.files.urls import redact
 
 
 @pytest.mark.parametrize(

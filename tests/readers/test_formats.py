@@ -269,7 +269,7 @@ def test_a_file_too_large_to_load_whole_is_refused_with_the_way_out(name, way, p
 
 
 @pytest.mark.parametrize(
-    ("name", "module"), [("hdf5", "h5py"), ("netcdf 4", "xarray"), ("nifti 1", "nibabel")]
+    ("name", "module"), [("hdf5", "h5py"), ("netcdf 4", "h5py"), ("nifti 1", "nibabel")]
 )
 def test_a_missing_extra_is_named(name, module, path, monkeypatch):
     SINGLE[name](path, np.ones((14, 9)))

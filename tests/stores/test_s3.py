@@ -113,7 +113,7 @@ def test_a_result_can_be_opened_all_through_its_replacement(bucket, options, fs,
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(swap, "_copy", die_half_way)
-        patch.setattr(Output, "_clear", lambda self: None)
+        patch.setattr(Output, "_clear", lambda *_: None)
         new.to_zarr(url, overwrite=True, storage_options=options)
     assert_same_factors(dd.open_svd(url, storage_options=options), new, 0)
     old.to_zarr(url, overwrite=True, storage_options=options)
