@@ -126,7 +126,8 @@ class DualSVD:
         """For each mode, whether its singular value stands apart from its neighbours.
 
         Within 1% of a neighbour, or within their residuals, a small change in A_s mixes the
-        vectors of the two. Only their common span then means much.
+        vectors of the two. Only their common span then means much. The last mode is compared
+        with the first one left out, unless the run had no oversampling or is of format 1.
         """
         S = np.append(self.S.standard.astype(float), self._quality.following or 0)
         blur = np.append(np.nan_to_num(self.residuals), 0) * S

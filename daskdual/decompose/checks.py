@@ -4,6 +4,8 @@ import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from daskdual.decompose.algorithm import Factors
 from daskdual.dense.modes import Modes, attainable
 from daskdual.dense.svd import repeated
@@ -44,7 +46,7 @@ def assemble(
     long, S, short, errors = factors
     rank = S.shape[0]
     # The derivatives of a repeated singular value need all its vectors.
-    if form == "compact" and (tie := modes.cut(rank, parameters.get("accuracy", 0))):
+    if form == "compact" and (tie := modes.cut(rank)):
         warn(
             f"rank {rank} cuts through a repeated singular value, so its entries in "
             f"S.infinitesimal are not derivatives: use a rank of at least {tie.stop}",
@@ -64,15 +66,17 @@ def warn_of_convergence(f: DualSVD) -> None:
     """Name the modes that missed their accuracy."""
     if not (missed := list(f._quality.unconverged)):
         return
-    options, worst = f.parameters, f.residuals[missed].max()
-    remedy = f"raise max_sweeps above {options['max_sweeps']}, or the oversampling"
-    if (f.residuals > attainable(f.S.standard, options["accuracy"]))[missed].any():
-        if options["power_iterations"] is not None:
-            remedy = "leave out power_iterations, so that they do"
-        what = f"{mode_list(missed)} did not converge, with residuals up to {worst:.1e}"
-    else:
+    accuracy, residuals = f.parameters["accuracy"], f.residuals[missed]
+    what = f"{mode_list(missed)} did not converge, with residuals up to {residuals.max():.1e}"
+    remedy = f"raise max_sweeps above {f.parameters['max_sweeps']}, or the oversampling"
+    if residuals.max() <= accuracy:
         what = f"the derivatives of {mode_list(missed)} did not converge"
-    warn(f"{what} where {options['accuracy']:.1e} was asked for: {remedy}", ConvergenceWarning)
+    elif (residuals <= attainable(f.S.standard, accuracy)[missed]).all():
+        remedy = f"{f.U.dtype} blurs what is so far under σ_1, so centre the data or lower the rank"
+        remedy += ", or use double precision" * (f.S.dtype == np.float32)
+    elif f.parameters["power_iterations"] is not None:
+        remedy = "derivatives need converged modes, so leave out power_iterations"
+    warn(f"{what} where {accuracy:.1e} was asked for: {remedy}", ConvergenceWarning)
 
 
 def warn_of_rank(f: DualSVD) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from daskdual.arrays.parts import Array
 from daskdual.decompose.algorithm import Products
 from daskdual.dense.krylov import Gram, Krylov, image_of
-from daskdual.dense.modes import Modes, attainable
+from daskdual.dense.modes import FLOOR, Modes, attainable
 from daskdual.dense.norms import frobenius
 from daskdual.dense.products import adjoint, divided, doubled, outside, project
 from daskdual.dense.rank import require_finite
@@ -27,21 +27,22 @@ FREE_STEPS = 200  # with A* A at hand, a step reads nothing
 
 
 class Derivative:
-    """Corrects the lift's products for the leading `rank` of some modes."""
+    """Corrects the lift's products for some leading modes, and notes which are `unconverged`."""
 
     def __init__(
         self, A: Panels, modes: Modes, rank: int, accuracy: float, gram: Gram | None
     ) -> None:
-        _require_gap(modes, rank, accuracy)
+        _require_gap(modes, rank)
         self.A, self.scale = A, float(modes.S[0])
         self.V, self.spare = np.hsplit(modes.V, [rank])
         s = doubled(modes.S) / self.scale
-        self.s, self.targets = s[:rank], attainable(modes.S, accuracy)[:rank]
+        self.s, self.allowed = s[:rank], attainable(modes.S, accuracy)[:rank]
         gap = s[rank - 1] ** 2 - np.max(s[rank:], initial=0) ** 2
         # A* A holds nothing under eps σ_1².
-        self.gram = gram if 16 * np.finfo(float).eps < self.targets[-1] * gap else None
-        if self.gram:
-            self.targets = attainable(modes.S, min(accuracy, 1e-10))[:rank]
+        self.gram = gram if 16 * np.finfo(float).eps < self.allowed[-1] * gap else None
+        self.sought = attainable(modes.S, min(accuracy, 1e-10) if self.gram else accuracy, FLOOR)[
+            :rank
+        ]
         self.unconverged = np.zeros(rank, bool)
 
     def __call__(self, nearest: Products) -> Products:
@@ -68,9 +69,9 @@ class Derivative:
         """Galerkin's solutions, until each residual is small beside its right side or its size."""
         rank, spares = len(self.s), self.spare.shape[1]
         space = Krylov(self.V, self.A.layout.blocks * (rank + spares))
-        limits = self.targets * np.maximum(np.linalg.norm(right, axis=0), sizes)
+        sizes = np.maximum(np.linalg.norm(right, axis=0), np.maximum(sizes, np.finfo(float).tiny))
         W, note = space.next_block(np.hstack([right, self.spare])), ""
-        for j in range(1, (FREE_STEPS if self.gram else self.A.demand.derivative) + 1):
+        for j in range(1, (FREE_STEPS if self.gram else self.A.demand.derivative_sweeps) + 1):
             space.add(*self._swept(W, f"derivative, sweep {j}{note}"))
             values, Y = space.ritz()
             shifted = self.s**2 - values[:, None]
@@ -78,14 +79,15 @@ class Derivative:
             coordinates = Y @ (project(Y, project(space.basis, right)) / shifted)
             y = space.basis @ coordinates
             misses = space.beyond(right + space.image @ coordinates)
-            residuals = np.linalg.norm(misses, axis=0)
-            solved = (residuals <= limits) | (not space.room)
+            residuals = np.linalg.norm(misses, axis=0) / sizes * bool(space.room)
             # A discarded value above a kept one shows that the modes themselves are wrong.
-            self.unconverged, done = ~solved | (shifted[0] < 0), bool(solved.all())
-            if done if self.gram else self.A.agreed(done):
+            self.unconverged = (residuals > self.allowed) | (shifted[0] < 0)
+            done = bool(np.all(residuals <= self.sought))
+            if not self.gram:  # it decides which pass comes next
+                done = self.A.agreed(done)
+            if done:
                 break
-            worst = np.max(self.targets * residuals / np.maximum(limits, np.finfo(float).tiny))
-            note = f", from a residual of {worst:.0e}"
+            note = f", from a residual of {residuals.max():.0e}"
             W = space.next_block(np.hstack([misses, space.beyond(space.image @ Y[:, :spares])]))
             space.make_room(rank + spares, np.hstack([coordinates, Y]))
         return np.asarray(y)
@@ -103,11 +105,11 @@ def _scaled(T: Array, size: np.float64) -> Array:
     return divided(T, size).astype(T.dtype, copy=False)
 
 
-def _require_gap(modes: Modes, rank: int, accuracy: float) -> None:
-    if (tie := modes.cut(rank, accuracy)) is None:
+def _require_gap(modes: Modes, rank: int) -> None:
+    if (tie := modes.cut(rank)) is None:
         return
     ranks, n = [tie.start] if tie.start else [], len(modes.V)
-    if tie.stop < len(modes.S) or tie.stop == n:
+    if modes.ends(tie):
         ranks.append(tie.stop)
     remedy = f"use rank {' or '.join(map(str, ranks or [n]))}"
     raise ExistenceError(

@@ -76,14 +76,19 @@ class Options:
         return [self._demand(rank, min(shape)) for rank in ranks]
 
     def _demand(self, rank: int, n: int) -> Demand:
-        # A derivative exists only if the next singular value is smaller, so that must be seen.
-        width = min(rank + max(self.oversampling, self.derivative), n)
-        if converging := self.power_iterations is None:
-            sweeps = self.max_sweeps if width < n else 1  # a sketch of everything is exact
-        else:
-            sweeps = (self.power_iterations or 0) + 1
-        derivative = self.max_sweeps * self.derivative
-        return Demand(rank, width, sweeps, self.method == "dual-qr", True, converging, derivative)
+        q = self.power_iterations
+        # Only the next singular value shows whether the last mode stands alone.
+        spare = max(self.oversampling, 1) if q is None or self.derivative else self.oversampling
+        width = min(rank + spare, n)
+        most = self.max_sweeps if width < n else 1  # a sketch of everything is exact
+        return Demand(
+            rank,
+            width,
+            sweeps=most if q is None else q + 1,
+            dual=self.method == "dual-qr",
+            converging=q is None,
+            derivative_sweeps=self.max_sweeps if self.derivative else 0,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The options as a result records them."""

@@ -24,6 +24,7 @@ from daskdual.passes.start import open_panels
 from daskdual.result import DualSVD, Errors, Form
 
 log = logging.getLogger("daskdual")
+HOPELESS = 0.01  # a residual that gets a warning even if the dtype allows no better
 
 
 def randomized(A: DualArray, form: Form, options: Options, scratch: Scratch | None) -> DualSVD:
@@ -36,7 +37,7 @@ def randomized(A: DualArray, form: Form, options: Options, scratch: Scratch | No
             omega_s = omega.standard if isinstance(omega, DualArray) else omega
             omega_s[:, : found.shape[1]] = found
             wanted = partial(_rank, panels, tol, demand is demands[-1])
-            goal = Goal(wanted, options.accuracy, demand.sweeps)
+            goal = Goal(wanted, options.accuracy, n)
             if demand.converging:
                 sketch, count, gram = sketch_converged(panels, omega_s, goal)
             else:
@@ -71,8 +72,12 @@ def _finish(
     gram: Gram | None,
     sweeps: int,
 ) -> DualSVD:
+    tie = sketch.modes.cut(rank) if options.derivative and options.max_rank else None
+    if tie and tie.stop <= (options.max_rank or 0) and sketch.modes.ends(tie):
+        rank = tie.stop  # the rank is ours to choose, so choose one that has a derivative
     kept, lift = sketch.modes.leading(rank), Lift(form, A.wide)
-    unconverged = kept.residuals > attainable(kept.S, options.accuracy)
+    allowed = np.minimum(attainable(kept.S, options.accuracy), max(options.accuracy, HOPELESS))
+    unconverged = kept.residuals > allowed
     if options.derivative:
         derivative = Derivative(A, sketch.modes, len(kept.S), options.accuracy, gram)
         factors = sketch.finish(kept, lift, derivative)

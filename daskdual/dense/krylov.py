@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import default_rng
-from scipy.linalg import eigh, get_lapack_funcs
+from scipy.linalg import get_lapack_funcs
 
 from daskdual.arrays.parts import Array
 from daskdual.dense.householder import householder
@@ -20,9 +20,8 @@ class Gram(NamedTuple):
 
     def leading(self, count: int) -> Array:
         """The right singular vectors. Those under √eps σ_1 are noise."""
-        n = len(self.matrix)
-        vectors: Array = eigh(self.matrix, subset_by_index=(n - count, n - 1))[1]
-        return vectors[:, ::-1]
+        # LAPACK's solver for a few of them fails on repeated values.
+        return np.linalg.eigh(self.matrix)[1][:, : -count - 1 : -1]
 
 
 def image_of(R: Array, B: Array, scale: float) -> Array:

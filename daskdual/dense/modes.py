@@ -12,7 +12,9 @@ from daskdual.dense.products import doubled, outside
 from daskdual.dense.rank import numerical_rank
 from daskdual.dense.svd import repeated, require_nonzero, settled_svd
 
-FLOOR = 32  # times eps σ_1 / σ: the residual under which rounding hides any progress
+# In units of eps σ_1 / σ: the residual that rounding mostly allows, and one that it always does.
+FLOOR, SURE_FLOOR = 3, 32
+VALUE_ERROR = 10  # times the square of its residual: how far a singular value may be off
 
 
 class Modes(NamedTuple):
@@ -55,16 +57,22 @@ class Modes(NamedTuple):
         k = min(rank or self.rank, self.rank)
         return Modes(self.U[:, :k], self.S[:k], self.V[:, :k], self.residuals[:k])
 
-    def cut(self, rank: int, accuracy: float = 0) -> slice | None:
+    def cut(self, rank: int) -> slice | None:
         """The repeated singular value that a rank cuts through, if any."""
         _, S, _, residuals = self.leading(None)
-        # A singular value errs by about the square of its residual.
-        blur = 10 * np.minimum(np.maximum(residuals[:-1], residuals[1:]), accuracy) ** 2
+        blur = VALUE_ERROR * np.minimum(np.maximum(residuals[:-1], residuals[1:]), 1e-4) ** 2
         return next((run for run in repeated(S, blur) if run.start < rank < run.stop), None)
 
+    def ends(self, tie: slice) -> bool:
+        """Whether a repeated value is known to end there, and not just the sketch of it."""
+        k, S = tie.stop, self.S
+        if k in (len(self.V), len(S)):
+            return bool(k == len(self.V))
+        return bool(k == self.rank or S[k] * (1 + self.residuals[k]) < S[k - 1])
 
-def attainable(S: Array, accuracy: float) -> Array:
-    """The residual to aim for in each mode: the accuracy, or else what the dtype allows."""
+
+def attainable(S: Array, accuracy: Array | float, floor: float = SURE_FLOOR) -> Array:
+    """The residual to expect of each mode: the accuracy, or else what the dtype allows."""
     eps = float(np.finfo(S.dtype).eps)
-    least: Array = FLOOR * eps / np.maximum(doubled(S) / float(S[0]), eps)
+    least: Array = floor * eps / np.maximum(doubled(S) / float(S[0]), eps)
     return np.maximum(least, accuracy)

@@ -55,9 +55,13 @@ def repeated(S: Array, blur: Array | float = 0) -> list[slice]:
     The two meet at √eps. Single precision would join well-resolved values there, so it
     stops at 256 eps. Any `blur` widens δ, for values that are not exact.
     """
-    eps = float(np.finfo(S.dtype).eps)
-    delta = max(np.finfo(np.float64).eps ** 0.5, 256 * eps)
-    return clusters(S, (delta + blur) * S[1:] + tie_level(S), eps)
+    gaps = (joining_gap(S) + blur) * S[1:] + tie_level(S)
+    return clusters(S, gaps, float(np.finfo(S.dtype).eps))
+
+
+def joining_gap(S: Array) -> float:
+    """That δ."""
+    return float(max(np.finfo(np.float64).eps ** 0.5, 256 * np.finfo(S.dtype).eps))
 
 
 def clusters(values: Array, gap: float | Array, eps: float = 0) -> list[slice]:

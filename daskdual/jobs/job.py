@@ -73,14 +73,15 @@ class Job:
         record = self.input.record(self.sight.fingerprint)
         same = record.items() <= self.input.completed(f.source).items()
         wanted = self.options.to_dict()
-        if before := "accuracy" not in f.parameters and not output.overwrite:
-            # Format 1 ran two power iterations by default, and its scheduled jobs must not fail.
-            wanted["power_iterations"] = 2 if (q := wanted["power_iterations"]) is None else q
+        # Format 1 ran two power iterations by default, and its scheduled jobs must not fail.
+        old, converging = "accuracy" not in f.parameters, self.options.power_iterations is None
+        if excused := old and converging and not output.overwrite:
+            wanted["power_iterations"] = 2
         if not (same and (f.form, ADDED | dict(f.parameters)) == (self.form, wanted)):
             log.info("%s is of another input or other options", output.target)
             return None
         log.info("%s is up to date: skipping", output.target)
-        if before and self.options.power_iterations is None:
+        if excused:
             log.warning("its modes were not made to converge: pass --overwrite to replace it")
         warn_of_rank(f)
         warn_of_convergence(f)

@@ -61,8 +61,8 @@ def rccdsvd(
     max_rank : int, optional
         Where that search stops: 512 by default.
     accuracy : float
-        The relative residual at which a mode has converged. For a singular value σ it is at
-        least 32 eps σ_1 / σ, the floor of the dtype.
+        The relative residual at which a mode has converged. For a singular value σ the dtype
+        allows no less than a few eps σ_1 / σ.
     max_sweeps : int
         The most reads of A_s to spend on that, and as many again on derivatives. A
         `ConvergenceWarning` names the modes for which they were too few.

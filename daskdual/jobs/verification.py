@@ -41,10 +41,10 @@ def verify(
         return Measure(value, limit)
 
     max_re1 = f.parameters.get("tol") if max_re1 is None else max_re1
-    # The largest residual, unless another is above what its record allows.
     limits = 3 * f.residuals + 8 * attainable(f.S.standard, 0)  # and rounding
     known = not np.isnan(limits).any()
-    j = np.lexsort((errors.residuals, errors.residuals > limits))[-1]
+    above = errors.residuals > limits
+    j = np.argmax(errors.residuals * above if above.any() else errors.residuals)
     return errors, {
         "re1": measure(errors.re1, max_re1, f.errors.re1),
         "re2": measure(errors.re2, max_re2, f.errors.re2),

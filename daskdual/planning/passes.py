@@ -63,9 +63,9 @@ def list_passes(
             sweep(name, keep=j == demand.sweeps - 1)
     if not demand.dual:
         products("lift", 1, kept=3)
-    if demand.derivative:
+    if demand.derivative_sweeps:
         products("derivative, short side", 0, kept=0)
-        for _ in range(demand.derivative):
+        for _ in range(demand.derivative_sweeps):
             sweep("derivative, sweep", False, IF_NEEDED)
         products("derivative, long side", 0, kept=2)
     return tuple(passes)

@@ -25,7 +25,7 @@ class Demand:
     dual: bool  # both parts are read together; if not, a last pass reads A_i for the lift
     sketched: bool = True  # if not, the panels themselves are factored
     converging: bool = False  # the sweeps end as soon as the modes have converged
-    derivative: int = 0  # the most sweeps that may follow the lift, for true derivatives
+    derivative_sweeps: int = 0  # the most that may follow the lift, for true derivatives
 
     @property
     def columns(self) -> int:
@@ -146,10 +146,11 @@ class Plan:
 
     def _pass_rows(self) -> Iterator[tuple[str, str]]:
         """A line for each pass, or for each run of those that may not be needed."""
-        runs = itertools.groupby(
-            enumerate(self.passes, 1), lambda item: item[1].name.endswith(IF_NEEDED) or -item[0]
-        )
-        for _, group in runs:
+
+        def run_of(numbered: tuple[int, Pass]) -> int | None:
+            return None if numbered[1].name.endswith(IF_NEEDED) else numbered[0]
+
+        for _, group in itertools.groupby(enumerate(self.passes, 1), run_of):
             (first, (name, parts, size, tasks)), *rest = group
             text = f"{name}: {format_bytes(size)} of {' and '.join(parts)}, {tasks:,} tasks"
             yield (

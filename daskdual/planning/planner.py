@@ -127,7 +127,7 @@ def _fit(
         layout = earlier
     needed = memory(layout)
     gathered = 6 * n * demand.columns * size
-    if demand.converging or demand.derivative:
+    if demand.converging or demand.derivative_sweeps:
         gathered += FEWEST_BLOCKS * block_memory(parts[0], demand)
     if needed > DANGER * resources.memory:
         if not demand.sketched:
@@ -152,5 +152,7 @@ def _fit(
 def _tall_bytes(part: Source, demand: Demand) -> int:
     """The bytes kept between passes: a sweep's Z and, for the lift, U_s and T."""
     columns = demand.columns + (0 if demand.dual else 2 * demand.rank)
-    columns += demand.columns * bool(demand.derivative)  # a later sweep's Z, and then another T
+    columns += demand.columns * bool(
+        demand.derivative_sweeps
+    )  # a later sweep's Z, and then another T
     return part.shape[0] * columns * part.dtype.itemsize if demand.sweeps else 0

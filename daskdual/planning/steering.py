@@ -12,7 +12,7 @@ DECODING = 100  # flops that take as long as reading one costly byte
 
 def steered(layout: Layout, part: Source, demand: Demand, dear: bool, room: float) -> Layout:
     """The layout with that choice made, for reads that may be `dear` and a thread's `room`."""
-    if not (demand.converging or demand.derivative):
+    if not (demand.converging or demand.derivative_sweeps):
         return layout
     (m, n), width = part.shape, demand.width
     blocks = min(MOST_BLOCKS, max(FEWEST_BLOCKS, MEMORY_LIMIT // 4 // block_memory(part, demand)))

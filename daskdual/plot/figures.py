@@ -8,6 +8,7 @@ import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.decompose.checks import whole_number
+from daskdual.dense.modes import FLOOR, attainable
 from daskdual.errors import InputError
 from daskdual.extras import optional
 from daskdual.fields.labels import labels_of
@@ -84,7 +85,8 @@ def _draw_residuals(ax: Any, f: DualSVD) -> None:
         return
     ax.plot(f.residuals, "o", markersize=4, color="C2")
     if f.parameters.get("power_iterations", 0) is None:
-        ax.axhline(f.parameters["accuracy"], color="0.4", linestyle="--", label="accuracy")
+        sought = attainable(f.S.standard, f.parameters["accuracy"], FLOOR)
+        ax.plot(sought, "--", color="0.4", label="sought")
         ax.legend(fontsize="small")
     _mark(ax, f.residuals, list(f._quality.unconverged), "x", "not converged")
     _logarithmic(ax)
@@ -100,8 +102,9 @@ def _logarithmic(ax: Any) -> None:
     """With plain numbers, since no text here is parsed as mathematics."""
     low, high = ax.dataLim.intervaly
     ax.set_yscale("log")
-    ax.set_ylim(min(low / 1.5, high / 20), high * 1.5)
-    ax.yaxis.set_major_formatter("{x:g}")
+    margin = max(1.5, (high / low) ** 0.06)
+    ax.set_ylim(min(low / margin, high / 20), high * margin)
+    ax.yaxis.set_major_formatter("{x:g}" if low > 1e-3 and high < 1e5 else "{x:.0e}")
     ax.yaxis.set_minor_formatter("")
 
 

@@ -179,6 +179,7 @@ def test_modes_too_close_to_a_neighbour_are_marked(run):
     A = with_spectrum(60, 40, np.array([5, 4, 3.99, 3, 2, 1.995, 1]))
     assert run(A, 5).separated.tolist() == [True, False, False, True, False]
     assert run(A, 7).separated[-1]
+    assert not dd.rccdsvd(A, 5, oversampling=0, max_sweeps=30).separated[-1]
 
 
 def test_the_command_shows_and_stores_what_did_not_converge(cli, tmp_path):
@@ -217,3 +218,29 @@ def test_the_command_shows_and_stores_what_did_not_converge(cli, tmp_path):
 def test_bad_goals(options):
     with pytest.raises(dd.InputError, match=next(iter(options))):
         dd.rcdsvd(full(5, 5), 2, **options)
+
+
+@pytest.mark.parametrize("n", [20, 24, 94])
+def test_a_singular_value_that_fills_the_sketch(n, route):
+    centring = np.eye(n) - 1 / n
+    f = dd.rccdsvd(dd.DualArray(centring, centring), 1)
+    assert (f.S.standard[0], f.separated[0]) == (pytest.approx(1), False)
+
+
+@pytest.mark.parametrize("accuracy", [0.5, 1e-2, 1e-3])
+def test_a_loose_accuracy_neither_splits_equal_values_nor_joins_others(accuracy):
+    pairs = with_spectrum(600, 500, np.repeat(np.arange(1.0, 251), 2) ** -0.5)
+    f, exact = dd.rcdsvd(pairs, 20, accuracy=accuracy), dd.cdsvd(pairs, 20)
+    assert_close(f.S.infinitesimal, exact.S.infinitesimal, 1e-3)
+    assert dd.rcdsvd(decaying(500, 400, 1.0), 20, accuracy=accuracy, derivative=True).rank == 20
+
+
+def test_single_precision_goes_down_to_its_floor_and_warns_if_that_is_high():
+    A = decaying(2000, 1000, 0.5) * 45
+    rounded = [
+        dd.DualArray(*(x.astype("float32") for x in parts(A + mean))) for mean in (100, 1500)
+    ]
+    f = dd.rcdsvd(rounded[0], 10)
+    np.testing.assert_allclose(f.S.standard, lapack(parts(rounded[0])[0], f)[1], rtol=5e-5)
+    with pytest.warns(dd.ConvergenceWarning, match="float32 blurs .* centre the data"):
+        dd.rcdsvd(rounded[1], 10)

@@ -140,3 +140,10 @@ def test_a_job_resumes_from_each_pass_though_its_rounding_differs(chunks, route,
     assert len(seen) == len({label.partition(":")[0] for label in seen}) == j - 1
     assert len(seen) <= len(dd.plan(X, 6, derivative=True).passes)
     assert_same_factors(f, dd.rcdsvd(A, 6, **options), 1e-6)
+
+
+def test_only_ranks_that_work_are_named_or_chosen():
+    A = with_spectrum(80, 60, np.concatenate([[3, 2], np.ones(30), 0.5 / np.arange(1, 29)]))
+    with pytest.raises(dd.ExistenceError, match=r"use rank 2$"):
+        dd.rcdsvd(A, 4, power_iterations=2, derivative=True)
+    assert dd.rcdsvd(A, tol=0.5, derivative=True).rank == 32
