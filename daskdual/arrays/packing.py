@@ -13,7 +13,6 @@ import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import reduce
 from numbers import Number
 from typing import Any
 
@@ -23,9 +22,9 @@ from numpy.typing import NDArray
 
 from daskdual.errors import InputError
 
-# What NetCDF leaves where nothing was written.
-DEFAULT_FILLS = {f"i{size}": 1 - 2 ** (8 * size - 1) + (size == 8) for size in (1, 2, 4, 8)}
-DEFAULT_FILLS |= {f"u{size}": 2 ** (8 * size) - 1 - (size == 8) for size in (1, 2, 4, 8)}
+# What NetCDF leaves where nothing was written. Bytes have none, as any of theirs may be data.
+DEFAULT_FILLS = {f"i{size}": 1 - 2 ** (8 * size - 1) + (size == 8) for size in (2, 4, 8)}
+DEFAULT_FILLS |= {f"u{size}": 2 ** (8 * size) - 1 - (size == 8) for size in (2, 4, 8)}
 DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), 15 * 2**119)
 _warned: set[str] = set()
 
@@ -40,7 +39,6 @@ class Packing:
     scale: Any = 1
     offset: Any = 0
     valid: tuple[Any, Any] = (None, None)  # the least and the greatest of the stored numbers
-    doubtful: tuple[Any, ...] = ()  # missing to some readers, and data to others
     mask_invalid: bool = False
     active: bool = False  # there is anything to do
     subject: str = "the array"
@@ -53,9 +51,9 @@ class Packing:
         stored: np.dtype[Any],
         subject: str = "the array",
         mask_invalid: bool = False,
-        netcdf: bool = False,
+        default_fill: bool = False,
     ) -> Packing:
-        """What the attributes say of numbers of a dtype, which has a default fill in `netcdf`."""
+        """What the attributes say of numbers of a dtype, which may have NetCDF's default fill."""
         stored = stored.newbyteorder("=")
         kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
         numbers = np.dtype(f"{kind}{stored.itemsize}") if kind and stored.kind in "iu" else stored
@@ -68,11 +66,8 @@ class Packing:
             _factor(attributes, name, subject) for name in ("scale_factor", "add_offset")
         )
         missing = marks(_listed(attributes, "_FillValue") + _listed(attributes, "missing_value"))
-        default: tuple[Any, ...] = ()
-        if netcdf and "_FillValue" not in attributes and stored.str[1:] in DEFAULT_FILLS:
-            default = marks([DEFAULT_FILLS[stored.str[1:]]])
-        # NetCDF's guide gives bytes no default fill, as all their values may be data. netCDF4 does.
-        missing, doubtful = (missing, default) if stored.itemsize == 1 else (missing + default, ())
+        if default_fill and "_FillValue" not in attributes and stored.str[1:] in DEFAULT_FILLS:
+            missing += marks([DEFAULT_FILLS[stored.str[1:]]])
 
         limits = _listed(attributes, "valid_range")
         if len(limits) != 2:
@@ -93,8 +88,8 @@ class Packing:
             offset or 0,
             _decoded(stored, scale, offset),
         )
-        active = bool(missing or doubtful or packed or numbers != stored or valid != (None, None))
-        facts = valid, doubtful, mask_invalid, active, subject
+        active = bool(missing or packed or numbers != stored or valid != (None, None))
+        facts = valid, mask_invalid, active, subject
         return cls(numbers, dtype, missing, scale, offset, *facts)
 
     def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
@@ -105,15 +100,21 @@ class Packing:
             if self.scale != 1 or self.offset:
                 values = values * self.dtype.type(self.scale)
                 values += self.dtype.type(self.offset)
-        gaps = _among(numbers, self.missing)
-        invalid = _among(numbers, self.doubtful)
+        gaps: Any = np.False_
+        invalid: Any = np.False_
+        for mark in self.missing:
+            gaps = gaps | (numbers == mark)
         for limit, beyond in zip(self.valid, (np.less, np.greater), strict=True):
             if limit is not None:
                 invalid = invalid | beyond(numbers, limit)
         if self.mask_invalid:
             gaps = gaps | invalid
-        elif invalid.any() and self.token not in _warned and (invalid := invalid & ~gaps).any():
-            self._warn(numbers[invalid].flat[0])
+        elif invalid.any() and self.token not in _warned and (invalid & ~gaps).any():
+            _warned.add(self.token)
+            distributed.warn(  # which reaches the client from a worker
+                f"{self.subject} has values outside its valid range, which are taken for data: to "
+                "take them for missing, pass --mask-invalid (mask_invalid=True in Python)"
+            )
         return np.where(gaps, self.dtype.type(np.nan), values) if gaps.any() else values
 
     def unpacked_range(self) -> dict[str, float]:
@@ -125,18 +126,6 @@ class Packing:
             for end, limit, side in zip(ends, self.valid, (-1, 1), strict=True)
             if limit is not None
         }
-
-    def _warn(self, example: Any) -> None:
-        _warned.add(self.token)
-        why = "NetCDF's default fill" if example in self.doubtful else "outside its valid range"
-        distributed.warn(  # which reaches the client from a worker
-            f"{self.subject} has values that are {why}, and they are taken for data: to take them "
-            "for missing, pass --mask-invalid (mask_invalid=True in Python)"
-        )
-
-
-def _among(numbers: NDArray[Any], marks: tuple[Any, ...]) -> Any:
-    return reduce(np.logical_or, (numbers == mark for mark in marks)) if marks else np.False_
 
 
 def _listed(attributes: Mapping[str, Any], name: str) -> list[Any]:

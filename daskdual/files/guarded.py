@@ -60,10 +60,7 @@ def _unreadable(where: object, error: Exception) -> DaskDualError | None:
 
 def no_ranges(where: object) -> InputError:
     """The error for a file that must be read in pieces, on a server that sends it only whole."""
-    return InputError(
-        f"the server of {where} does not support range requests: download the data first, or "
-        'put "simplecache::" before its URL'
-    )
+    return InputError(f"the server of {where} does not support range requests: download the data")
 
 
 def writing(where: object, function: Callable[..., T], *args: Any) -> T:

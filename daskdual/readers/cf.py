@@ -2,7 +2,6 @@
 
 import posixpath
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -95,7 +94,7 @@ def _values(label: Variable, path: str, characters: bool, box: Box) -> Array:
         return stored[..., 0] if characters else stored
     # A valid range is often wrong on a coordinate, as on longitudes beyond 180.
     marks = {key: label.attributes[key] for key in PACKING if key in label.attributes}
-    packing = replace(Packing.of(marks, stored.dtype, path, netcdf=label.netcdf), doubtful=())
+    packing = Packing.of(marks, stored.dtype, path, default_fill=label.default_fill)
     values = packing.decode(stored)
     # Integers stay so: nanoseconds since 1970 do not fit in a double.
     return stored if np.array_equal(values, stored.astype(values.dtype)) else values

@@ -105,5 +105,5 @@ def classic_variables(place: Location) -> dict[str, Variable]:
         raw.require_whole(header.size)
         dims, why = tuple(header.dimensions[j][0] for j in ids), why_unusable(shape, dtype)
         read = raw.read if math.prod(shape) else None
-        found[name] = Variable(shape, raw.source, why, dims, attributes, read, netcdf=True)
+        found[name] = Variable(shape, raw.source, why, dims, attributes, read, default_fill=True)
     return found

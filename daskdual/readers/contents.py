@@ -76,7 +76,7 @@ class Contents:
         data = reading(self.place, variable.load)
         working_dtype(data.dtype)
         marks = variable.attributes
-        packing = Packing.of(marks, data.dtype, str(subject), mask_invalid, variable.netcdf)
+        packing = Packing.of(marks, data.dtype, str(subject), mask_invalid, variable.default_fill)
         if isinstance(data, np.ndarray):
             return packing.decode(data) if packing.active else data
         if packing.active:

@@ -123,7 +123,7 @@ def hdf5_variables(place: Location) -> dict[str, Variable]:
                 _variable(_Dataset(place, name, shape), node),
                 dims=dims if any(labels) or not shape else None,
                 scales={d: s for d, s in zip(dims, scales[name], strict=True) if s in datasets},
-                netcdf=netcdf,
+                default_fill=netcdf,
             )
         return found
 

@@ -2,6 +2,7 @@
 
 import struct
 from functools import partial
+from typing import IO
 
 import numpy as np
 import scipy.io
@@ -32,11 +33,22 @@ def why_not_numeric(kind: str) -> str | None:
     return {"char": "text", "string": "text", "sparse": "sparse"}.get(kind, f"a {kind}")
 
 
+class _Bounded:
+    """A file whose reads set aside no more than it holds, whatever a damaged header asks for."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.seek, self.tell, self.size = file, file.seek, file.tell, file.seek(0, 2)
+        file.seek(0)
+
+    def read(self, count: int = -1) -> bytes:
+        return self.file.read(min(count, self.size))
+
+
 def matlab_variables(place: Location) -> dict[str, Variable]:
     """The variables of a file."""
     with place.open() as file:
         try:
-            listed = scipy.io.whosmat(file)
+            listed = scipy.io.whosmat(_Bounded(file))
         except scipy.io.matlab.MatReadError as error:
             raise corrupt(place, error) from None
     return {
@@ -54,7 +66,7 @@ def _load(place: Location, name: str, shape: tuple[int, ...], kind: str) -> Arra
     require_room(place, shape, "save it again in MATLAB with save(..., '-v7.3')")
     with place.open() as file:
         # mat_dtype=True would restore the class, but drops imaginary parts.
-        data = scipy.io.loadmat(file, variable_names=[name])[name]
+        data = scipy.io.loadmat(_Bounded(file), variable_names=[name])[name]
     if scipy.sparse.issparse(data):  # it was listed as logical
         raise InputError(f"{name!r} in {place} is sparse: save full({name}) instead")
     if isinstance(data, str):  # SciPy's way to return a failure

@@ -54,7 +54,7 @@ class Variable:
     attributes: Mapping[str, Any] = field(default_factory=dict)
     read: Callable[[Box], Array] | None = None  # here and now, if it can be a coordinate
     scales: Mapping[str, str] = field(default_factory=dict)  # coordinates that the format names
-    netcdf: bool = False
+    default_fill: bool = False  # NetCDF's, where nothing was written
     space: tuple[str, ...] = ()
     step: tuple[float, str | None] | None = None
 

@@ -74,7 +74,7 @@ class Findings(cloudpickle.Pickler):  # type: ignore[misc]
             return _file(thing.file.filename)._replace(selection=thing.name)
         if module.startswith("xarray") and name.endswith("FileManager"):
             return Origin.unknown("an open file")
-        if callable(thing) and not isinstance(thing, type):
+        if callable(thing):
             module = getattr(thing, "__module__", None) or module
             name = getattr(thing, "__name__", name)
         if module.partition(".")[0] not in MAKERS or name in LOADERS:

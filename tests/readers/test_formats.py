@@ -1,7 +1,10 @@
 """One matrix in every format, and every way in which a file can be wrong."""
 
 import gzip
+import json
 import pickle
+import re
+import shutil
 import sys
 
 import dask.array as da
@@ -249,7 +252,14 @@ def test_nothing_is_unpickled(name, path):
 
 
 @pytest.mark.parametrize(
-    ("content", "words"), [(b"1,2\n3,4\n", "is text"), (bytes(range(200)), "no format")]
+    ("content", "words"),
+    [
+        (b"1,2\n3,4\n", "is text"),
+        (bytes(range(200)), "no format"),
+        (b"GRIB\0\0\0\2" + bytes(99), "is GRIB: convert"),
+        (b"\x0e\x03\x13\x01" + bytes(99), "is HDF4"),
+        (b"version https://git-lfs.github.com/spec/v1", "git lfs"),
+    ],
 )
 def test_other_files_are_named(content, words, path):
     path.write_bytes(content)
@@ -309,3 +319,25 @@ def test_nifti_scaling_and_time_step(zipped, path):
     assert_close(parts(A)[0], x, 0)
     assert_close(parts(A)[1], np.gradient(x, 500, axis=1, edge_order=2), 1e-14)
     assert dd.ccdsvd(A).time_unit == "milliseconds"
+
+
+@pytest.mark.parametrize("name", ["netcdf 4", "netcdf classic"])
+def test_a_zip_or_a_directory_of_files_says_what_to_do_and_that_works(name, client, tmp_path):
+    x = full(28, 9).standard
+    (tmp_path / "all").mkdir()
+    for j in range(2):
+        SINGLE[name](tmp_path / f"all/{j}.nc", x[14 * j : 14 * j + 14])
+    archive = shutil.make_archive(tmp_path / "all", "zip", tmp_path / "all")
+    with pytest.raises(dd.InputError, match=r'zip archive of .*unzip.*"zip://\d.nc::"'):
+        dd.from_timeseries(archive)
+    assert_close(dd.from_timeseries(f"zip://*.nc::{archive}", time=0).standard, x.T, 0)
+    with pytest.raises(dd.InputError, match=r"directory of 0.nc, 1.nc.*all/\*.nc"):
+        dd.from_timeseries(tmp_path / "all")
+
+
+@pytest.mark.parametrize("name", SINGLE)
+def test_info_describes_any_file_without_options(name, path, cli):
+    SINGLE[name](path, np.ones((14, 9)))
+    assert re.search(r"14 × ([by] )?9", cli("info", path).out)
+    described = json.loads(cli("info", path, "--json").out)["variables"]
+    assert [v["shape"] for v in described if v["candidate"]] == [[14, 9]]

@@ -1,5 +1,6 @@
 """The traps of the Zarr format."""
 
+import json
 import shutil
 import zipfile
 
@@ -9,7 +10,7 @@ import xarray as xr
 import zarr
 
 import daskdual as dd
-from tests.support import assert_close, assert_same_factors, full, parts
+from tests.support import assert_close, assert_same_factors, full, parts, product
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -99,3 +100,47 @@ def test_chunks_of_varying_size(tmp_path, client):
             )[:] = x
     assert_close(parts(dd.open_dual(tmp_path)), parts(A), 0)
     assert_same_factors(dd.rccdsvd(dd.open_dual(tmp_path), 3), dd.rccdsvd(A, 3))
+
+
+@pytest.mark.parametrize(
+    "spelling", ["{}", "reference::{}", "reference::file://{}", "reference://"]
+)
+def test_kerchunk_references(spelling, client, tmp_path):
+    x, t = np.random.default_rng(0).random((6, 4)), [0, 1, 3, 7.0]
+    xr.DataArray(x, {"time": t}, ("site", "time"), "v").to_zarr(tmp_path / "z", zarr_format=2)
+    files = (path for path in (tmp_path / "z").rglob("*") if path.is_file())
+    refs = {
+        str(f.relative_to(tmp_path / "z")): f.read_text()
+        if f.name[0] == "."
+        else [str(f), 0, f.stat().st_size]
+        for f in files
+    }
+    (tmp_path / "refs.json").write_text(json.dumps({"version": 1, "refs": refs}))
+    url = spelling.format(tmp_path / "refs.json")
+    options = {"fo": str(tmp_path / "refs.json")} if url == "reference://" else None
+    A = dd.from_timeseries(url, storage_options=options)
+    assert_close(product(dd.rccdsvd(A, 4))[1], np.gradient(x, t, axis=1, edge_order=2), 1e-12)
+    (tmp_path / "z/v/0.0").unlink()
+    with pytest.raises(dd.PathNotFoundError, match="gone"):
+        dd.from_timeseries(url, storage_options=options)
+
+
+@pytest.mark.parametrize(
+    "url", ["zip://in.zarr::x.zip", "zip::x.zip", "zip://in.zarr/::file://{}/x.zip"]
+)
+def test_a_path_inside_a_zip_file(url, stored, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.make_archive("x", "zip", tmp_path, "in.zarr")
+    line = ("svd", url.format(tmp_path), "out", "--rank", 4, "--skip-existing")
+    assert cli(*line).code == 0
+    assert_same_factors(dd.open_svd("out"), dd.rccdsvd(stored[0], 4))
+    assert "skipping" in cli(*line).err
+
+
+def test_an_unknown_codec_is_not_called_corrupt(tmp_path):
+    zarr.create_array(tmp_path, data=np.eye(3))
+    (tmp_path / "zarr.json").write_text(
+        (tmp_path / "zarr.json").read_text().replace("zstd", "novel")
+    )
+    with pytest.raises(dd.InputError, match="codec that is not installed"):
+        dd.from_timeseries(tmp_path)

@@ -7,6 +7,7 @@ import shutil
 import uuid
 
 import fsspec
+import numpy as np
 import pytest
 from moto.server import ThreadedMotoServer
 
@@ -149,3 +150,35 @@ def test_a_job_resumes_from_a_checkpoint_in_a_bucket(bucket, options, fs, cli, s
         dd.open_svd(f"{bucket}/out", storage_options=options), dd.rccdsvd(stored[0], 3)
     )
     assert len(fs.ls(bucket)) == 1
+
+
+def test_a_store_that_can_be_listed_but_not_read_is_denied(bucket, options, fs):
+    full(9, 6).to_zarr(f"{bucket}/a", storage_options=options)
+    with pytest.raises(PermissionError, match="denied"):
+        dd.open_dual(
+            f"{bucket}/a", storage_options={"anon": True, "endpoint_url": options["endpoint_url"]}
+        )
+
+
+AWKWARD = ["[1]", "[!a]", "*", "?", "**", "{1,a}", "#", "%31", " ", "::", "+", "é", "&a=", "$"]
+
+
+@pytest.mark.parametrize("where", ["local", "s3"])
+def test_awkward_names_leave_their_neighbours_untouched(where, bucket, options, fs, tmp_path):
+    root, system = (bucket, fs) if where == "s3" else (str(tmp_path), fsspec.filesystem("file"))
+    old, new = full(4, 3), full(5, 3)
+    for name in ("run1", "run11"):
+        old.to_zarr(f"{root}/{name}", storage_options=options)
+
+    def everything():
+        return {path: system.cat_file(path) for path in system.find(root)}
+
+    before, rng = everything(), np.random.default_rng(0)
+    pairs = ["".join(rng.choice(AWKWARD, 2)) for _ in range(2 if where == "s3" else 40)]
+    for name in (AWKWARD[:5:2] + AWKWARD[3:10:3] if where == "s3" else AWKWARD) + pairs:
+        url = f"{root}/run{name}"
+        for A in (old, new):
+            A.to_zarr(url, overwrite=True, storage_options=options)
+        assert_close(parts(dd.open_dual(url, storage_options=options)), parts(new), 0)
+        Location.of(url, options).remove()
+        assert everything() == before, name

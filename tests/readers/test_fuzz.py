@@ -1,0 +1,16 @@
+"""Damage gives a quick refusal, never a crash or a huge allocation."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("seeds", [100, pytest.param(3000, marks=pytest.mark.slow)])
+def test_damaged_headers_and_shard_indexes(seeds, tmp_path):
+    line = [sys.executable, "-m", "tests.readers.fuzz", tmp_path, str(seeds)]
+    done = subprocess.run(line, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.startswith("refused"), done.stdout
+    assert int(done.stdout.split()[1]) > 5 * seeds

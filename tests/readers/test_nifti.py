@@ -1,0 +1,48 @@
+"""NIfTI and CIFTI."""
+
+import nibabel
+import numpy as np
+import pytest
+from nibabel import cifti2
+
+import daskdual as dd
+from tests.support import assert_close, parts
+
+X = np.random.default_rng(0).random((8, 4, 5, 3))
+
+
+def save_cifti(path, x):
+    brain = cifti2.BrainModelAxis.from_mask(np.ones(x.shape[1], bool), "cortex_left")
+    path.write_bytes(cifti2.Cifti2Image(x, (cifti2.SeriesAxis(0, 0.72, len(x)), brain)).to_bytes())
+
+
+def test_a_cifti_series_runs_along_its_own_time(tmp_path):
+    save_cifti(tmp_path / "a.nii", x := X.reshape(8, -1))
+    A = dd.from_timeseries(tmp_path / "a.nii")
+    assert_close(parts(A), [x.T, np.gradient(x.T, 0.72, axis=1, edge_order=2)], 1e-14)
+    assert dd.ccdsvd(A).time_unit == "seconds"
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz"])
+@pytest.mark.parametrize("time", [None, "time", -1, 3])
+def test_a_glob_of_volumes_is_a_series_and_one_volume_is_none(time, suffix, tmp_path):
+    for j, volume in enumerate(X):
+        nibabel.Nifti1Image(volume, np.eye(4)).to_filename(tmp_path / f"{j + 7}{suffix}")
+    assert_close(dd.from_timeseries(tmp_path / f"*{suffix}", time).standard, X.reshape(8, -1).T, 0)
+    with pytest.raises(dd.InputError, match="marked as time"):
+        dd.from_timeseries(tmp_path / f"7{suffix}")
+
+
+def test_the_components_of_a_vector_are_not_taken_for_time(tmp_path):
+    x = np.random.default_rng(0).random((2, 2, 2, 6, 3))
+    nibabel.Nifti1Image(x, np.eye(4)).to_filename(tmp_path / "a.nii")
+    assert_close(
+        dd.from_timeseries(tmp_path / "a.nii").standard, x.swapaxes(3, 4).reshape(-1, 6), 0
+    )
+
+
+def test_an_offset_inside_the_header_means_its_end(tmp_path):
+    data = bytearray(nibabel.Nifti1Image(X, np.eye(4)).to_bytes())
+    data[108:112] = bytes(4)
+    (tmp_path / "a.nii").write_bytes(data)
+    assert_close(dd.from_timeseries(tmp_path / "a.nii").standard, X.reshape(-1, 3), 0)
