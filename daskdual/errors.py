@@ -16,8 +16,8 @@ class InputTypeError(InputError, TypeError):
     """An argument is of a kind that holds no dense numbers."""
 
 
-class UnclearError(InputError):
-    """A file is sound, but does not say by itself which dual matrix is meant."""
+class CorruptError(InputError):
+    """Stored bytes do not decode."""
 
 
 class ExistenceError(InputError):

@@ -9,7 +9,7 @@ import zarr
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from daskdual.arrays.packing import Packing
+from daskdual.arrays.packing import DEFAULT_FILLS, Packing
 from daskdual.arrays.zarr_access import from_zarr, zarr_attributes
 from daskdual.errors import InputError, InputTypeError
 
@@ -96,6 +96,8 @@ def _xarray_attributes(x: Any, mask_invalid: bool) -> dict[str, Any]:
         k: attributes.pop(k) for k in ("valid_range", "valid_min", "valid_max") if k in attributes
     }
     if not {"scale_factor", "add_offset", "_Unsigned"} & set(encoding):
+        if "source" in encoding and "_FillValue" not in encoding and x.dtype.kind == "f":
+            attributes.setdefault("_FillValue", DEFAULT_FILLS["f4"])  # which xarray leaves in
         # Attributes outlive arithmetic, after which only the user knows whether the range holds.
         return attributes | (ranges if mask_invalid or "dtype" in encoding else {})
     packing = Packing.of(encoding | ranges, np.dtype(encoding.get("dtype", x.dtype)))

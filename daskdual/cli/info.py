@@ -8,7 +8,7 @@ from daskdual.cli.display import facts, show
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
 from daskdual.dual import array_rows, is_lazy, matrix_shape
-from daskdual.errors import UnclearError
+from daskdual.errors import CorruptError, InputError
 from daskdual.files.globs import matches
 from daskdual.files.location import Location
 from daskdual.readers.contents import Contents
@@ -31,8 +31,8 @@ def info(
         return
     try:
         A = reading.open(path, storage).outline
-    except UnclearError:
-        if reading != Reading():
+    except InputError as error:
+        if reading != Reading() or isinstance(error, CorruptError):
             raise
         _show_variables(matches(place), as_json)
         return

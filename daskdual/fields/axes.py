@@ -12,7 +12,7 @@ import numpy as np
 from daskdual.errors import InputError
 from daskdual.readers.variables import Coordinate, Labelled
 
-TIME_NAMES = ("time", "times", "valid_time", "time_counter", "t")
+TIME_NAMES = ("time", "times", "valid_time", "time_counter", "sim_time", "t")
 LATITUDE_NAMES = ("lat", "latitude")
 SPACE_NAMES = (
     *LATITUDE_NAMES,
@@ -34,7 +34,7 @@ def time_score(name: str, coordinate: Coordinate | None) -> int:
     marks = coordinate.attributes if coordinate else {}
     said = marks.get("standard_name") == "time" or marks.get("axis", "").upper() == "T"
     dated = bool(re.search(" since | as %", marks.get("units", "")))
-    if not dated and is_space("", coordinate):
+    if not (dated or said) and is_space("", coordinate):
         return 0
     return 2 * said + 2 * dated + (name.lower() in TIME_NAMES)
 
@@ -65,14 +65,20 @@ def time_dims(field: Labelled) -> list[str]:
     claims = {}
     for dim, size in zip(field.dims or (), field.data.shape, strict=False):
         own = time_score(dim, field.coordinates.get(dim))
+        # Dates alone, in another coordinate, may only say when each station opened.
         others = (
-            time_score(name, c) + (dim.lower() in TIME_NAMES)
+            (0.5 if _only_dated(name, c) else time_score(name, c)) + (dim.lower() in TIME_NAMES)
             for name, c in field.coordinates.items()
             if name != dim and c.dims == (dim,) and time_score(name, c) and rises(c)
         )
         if score := max([own, *others]):
             claims[dim] = (size > 1, score)
     return [dim for dim, claim in claims.items() if claim == max(claims.values())]
+
+
+def _only_dated(name: str, coordinate: Coordinate) -> bool:
+    marks = {key: mark for key, mark in coordinate.attributes.items() if key != "units"}
+    return not time_score(name, coordinate._replace(attributes=marks))
 
 
 def time_axis(field: Labelled, time: int | str | None) -> int:

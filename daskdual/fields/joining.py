@@ -1,5 +1,7 @@
 """Open the field of an array or a file, or those of several files joined along time."""
 
+import logging
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,6 +21,7 @@ from daskdual.readers.variables import Coordinate, Labelled
 from daskdual.sources.dask_arrays import source_array, sources_of
 from daskdual.sources.source import concatenated
 
+log = logging.getLogger("daskdual")
 MEMBERS = ("realization", "member", "number")  # of an ensemble
 
 
@@ -73,10 +76,13 @@ def _join(
         order = np.argsort([values[0] for values in times], kind="stable")
         coordinates[dim] = reference._replace(values=np.concatenate([times[j] for j in order]))
         fields = [fields[j] for j in order]
+    elif files != sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(20), f.url)):
+        names = ", ".join(file.name for file in files[:8])
+        log.warning("the numbers in the names are read as decimals, in the order %s …", names)
     dtype = working_dtype(*(field.data.dtype for field in fields))
     sources = [source.astype(dtype) for source in sources_of(*(field.data for field in fields))]
     data = source_array(concatenated(sources, axis), "join")
-    return replace(first, data=data, coordinates=coordinates), axis
+    return with_times(replace(first, data=data, coordinates=coordinates), axis)
 
 
 def _framed(field: Labelled, time: int | str | None) -> tuple[Labelled, int | str | None]:
@@ -108,7 +114,7 @@ def _framed(field: Labelled, time: int | str | None) -> tuple[Labelled, int | st
 
 
 def _difference(a: Labelled, b: Labelled, axis: int, dim: str) -> str | None:
-    for what in ("name", "dims", "units", "step"):
+    for what in ("name", "dims", "units", "step", "orientation"):
         if getattr(a, what) != getattr(b, what):
             return f"their {what}, {getattr(b, what)} against {getattr(a, what)}"
     if a.data.ndim != b.data.ndim or np.delete(np.subtract(a.data.shape, b.data.shape), axis).any():

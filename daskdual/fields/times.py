@@ -25,28 +25,24 @@ def with_times(field: Labelled, time: int | str | None) -> tuple[Labelled, int]:
     """The time axis, and the field with its best times as the coordinate of that dimension."""
     axis = time_axis(field, time)
     dim = field.dims[axis] if field.dims else ""
-    found = {
-        name: _counted(c)
-        for name, c in field.coordinates.items()
-        if c.dims == (dim,) and (name in (dim, time) or time_score(name, c))
-    }
+    along = {name: c for name, c in field.coordinates.items() if c.dims == (dim,)}
+    times = along.get(str(time)) or along.get(dim)
+    times = times and _counted(times)
+    if not times or (time not in set(along) - {dim} and _only_counts(dim, times)):
+        others = {n: _counted(c) for n, c in along.items() if n != dim and time_score(n, c)}
+        if usable := [n for n, c in others.items() if c.values.dtype.kind in "iuf" and rises(c)]:
+            times = others[max(usable, key=lambda name: time_score(name, others[name]))]
+    return replace(field, coordinates={**field.coordinates, dim: times}) if times else field, axis
 
-    def merit(name: str) -> tuple[object, ...]:
-        c = found[name]
-        usable = c.values.dtype.kind in "iuf" and rises(c)
-        return (
-            name == time != dim,
-            usable,
-            "units" in c.attributes,
-            name == dim,
-            time_score(name, c),
-        )
 
-    if not found:
-        return field, axis
-    return replace(
-        field, coordinates={**field.coordinates, dim: found[max(found, key=merit)]}
-    ), axis
+def _only_counts(name: str, own: Coordinate) -> bool:
+    """Whether a dimension's own coordinate is a stand-in, which another may replace."""
+    if own.values.dtype.kind not in "iuf":
+        return True
+    steps = set(np.diff(own.values).tolist())
+    return steps == {0} or (
+        "units" not in own.attributes and (steps <= {1} or not time_score(name, own))
+    )
 
 
 def _counted(times: Coordinate) -> Coordinate:
@@ -121,14 +117,19 @@ def in_units(times: Coordinate, reference: Coordinate) -> Array:
         )
         return np.asarray((times.values * float(size) + start - zero) / step)
     cftime = optional("cftime", "io", "joining files in time")
-    dates = cftime.num2date(times.values, units, calendar)
+    if " since " not in units + wanted:  # durations, such as the lead of a forecast
+        units, wanted = (f"{x} since 2000-01-01" for x in (units, wanted))
+    # cftime stops at microseconds.
+    given, asked = (1000 if x.startswith("nano") else 1 for x in (units, wanted))
+    units, wanted = (x.replace("nano", "micro", 1) for x in (units, wanted))
+    dates = cftime.num2date(times.values / given if given > 1 else times.values, units, calendar)
     calendars = {dates[0].calendar, cftime.num2date(0, wanted, expected).calendar}
     # The Gregorian calendar is the same whether or not it is extended back beyond its start.
     if calendars == {"standard", "proleptic_gregorian"} and min(dates).year > 1582:
         dates = [date.change_calendar(expected) for date in dates]
     elif len(calendars) > 1:
         raise ValueError(f"the calendars are {calendar} and {expected}")
-    return np.asarray(cftime.date2num(dates, wanted, expected), float)
+    return np.asarray(cftime.date2num(dates, wanted, expected) * float(asked), float)
 
 
 def elapsed_times(field: Labelled, axis: int, dt: float | None) -> tuple[Array, str | None]:

@@ -58,16 +58,11 @@ def _below(place: Location) -> list[Location]:
 def _in_order(files: list[Location]) -> list[Location]:
     """With 9 before 10, and 0.25 before 0.5."""
     pieces = [NUMBER.split(file.url) for file in files]
-    # Among fractions of several lengths only a count ends in 0, as in 2001.9 and 2001.10.
-    fractions: dict[int, set[str]] = defaultdict(set)
+    dotted: dict[int, list[tuple[str, str]]] = defaultdict(list)
     for words in pieces:
         for j in range(1, len(words), 2):
-            fractions[j] |= set(re.findall(r"\.(\d+)$", words[j]))
-    counts = {
-        j
-        for j, seen in fractions.items()
-        if len(set(map(len, seen))) > 1 and any(len(x) > 1 and x[-1] == "0" for x in seen)
-    }
+            dotted[j] += re.findall(r"(\d+)\.(\d+)$", words[j])
+    counts = {j for j, numbers in dotted.items() if _are_counts(numbers)}
 
     def key(words: list[str]) -> list[Any]:
         return [
@@ -77,3 +72,12 @@ def _in_order(files: list[Location]) -> list[Location]:
 
     order = sorted(range(len(files)), key=lambda j: (key(pieces[j]), files[j].url))
     return [Location.of(files[j].url) if files[j].is_local else files[j] for j in order]
+
+
+def _are_counts(numbers: list[tuple[str, str]]) -> bool:
+    """Whether what follows the dots counts up, as in 2001.9 and 2001.10, and is no fraction."""
+    wholes, rests = {whole for whole, _ in numbers}, {rest for _, rest in numbers}
+    if "0" in wholes or any(re.match(r"0\d", rest) for rest in rests):
+        return False
+    months = all(len(whole) == 4 for whole in wholes) and all(0 < int(x) < 13 for x in rests)
+    return months or (len(set(map(len, rests))) > 1 and any(re.search(r"\d0$", x) for x in rests))

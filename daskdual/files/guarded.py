@@ -12,7 +12,14 @@ from typing import Any, TypeVar
 import dask
 from dask.utils import parse_timedelta
 
-from daskdual.errors import AccessError, DaskDualError, InputError, PathNotFoundError, StorageError
+from daskdual.errors import (
+    AccessError,
+    CorruptError,
+    DaskDualError,
+    InputError,
+    PathNotFoundError,
+    StorageError,
+)
 from daskdual.files.urls import is_denial, redact, unmasked
 
 T = TypeVar("T")
@@ -75,7 +82,9 @@ def writing(where: object, function: Callable[..., T], *args: Any) -> T:
 
 def corrupt(where: object, cause: object) -> InputError:
     """The error for stored bytes that do not decode."""
-    return InputError(redact(f"{where} is corrupt or truncated ({cause}): write or copy it again"))
+    return CorruptError(
+        redact(f"{where} is corrupt or truncated ({cause}): write or copy it again")
+    )
 
 
 def invisible(where: object) -> PathNotFoundError:

@@ -24,6 +24,7 @@ from daskdual.extras import optional
 from daskdual.files.urls import CACHES, nested, redact, unmasked
 
 PathLike: TypeAlias = str | os.PathLike[str]
+LISTINGS = ("text/html", "application/json", "application/xml", "text/xml")
 OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
 
 
@@ -133,8 +134,16 @@ class Location:
         """Whether this is a directory. On the web, only one with Zarr's metadata is known to be."""
         if self.is_web:
             names = ("zarr.json", ".zgroup", ".zarray")
-            return "?" not in self.url and any(map(self.offers, names))
+            return "?" not in self.url and not self._is_web_file() and any(map(self.offers, names))
         return self.url.endswith("://") or bool(self.fs.isdir(self.path))
+
+    def _is_web_file(self) -> bool:
+        """Servers answer anything for paths under a file, so those are not to be asked."""
+        try:
+            facts = self.fs.info(self.path)
+        except FileNotFoundError:
+            return False
+        return bool(facts.get("size")) and facts.get("mimetype") not in LISTINGS
 
     def open(self) -> Any:
         """The file, for reading."""

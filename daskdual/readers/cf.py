@@ -1,7 +1,9 @@
 """Which variables label which, by the CF conventions. Text that follows none of them is ignored."""
 
+import itertools
 import posixpath
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from daskdual.arrays.boxes import Box
 from daskdual.arrays.packing import Packing
 from daskdual.arrays.parts import Array
+from daskdual.errors import InputError
 from daskdual.readers.variables import Coordinate, Variable
 
 LABELS = ("units", "calendar", "long_name", "standard_name", "axis", "positive")
@@ -24,7 +27,10 @@ def auxiliary(variables: Mapping[str, Variable]) -> set[str]:
     """The variables that only describe others."""
     found = {path for path, v in variables.items() if v.dims == (posixpath.basename(path),)}
     for path, variable in variables.items():
-        found |= {*_named(variables, path, DESCRIBING), *variable.scales.values()} - {path}
+        found |= {
+            *_named(variables, path, DESCRIBING),
+            *itertools.chain(*variable.scales.values()),
+        } - {path}
     return found
 
 
@@ -32,25 +38,41 @@ def coordinates(variables: Mapping[str, Variable], path: str) -> dict[str, Coord
     """Those of a variable's dimensions, those that it names, and its neighbours' that fit."""
     variable, group = variables[path], posixpath.dirname(path)
     sizes = dict(zip(variable.dims or (), variable.shape, strict=False))
-    paths = [variable.scales.get(dim) or _find(variables, group, dim) for dim in sizes]
-    paths += _named(variables, path, ATTACHED)
-    for other in variables:
-        if posixpath.dirname(other) == group:
-            paths += _named(variables, other, ATTACHED)
-    paths.append(_find(variables, group, "Times"))  # WRF's, which no attribute names
+    found: dict[str, Coordinate] = {}
 
-    found = {}
-    for other in filter(None, dict.fromkeys(paths)):
-        name, label = posixpath.basename(other), variables[other]
-        dims = label.dims or ()
+    def add(other: str, name: str = "", along: tuple[str, ...] | None = None) -> None:
+        name, label = name or posixpath.basename(other), variables[other]
+        dims = along or label.dims or ()
         if other == path or name in found or not label.read or len(dims) != len(label.shape):
-            continue
+            return
         characters = label.unusable == "text" and bool(dims) and dims[-1] not in sizes
         shape = label.shape[: len(dims) - characters]
         if all(sizes.get(dim) == size for dim, size in zip(dims, shape, strict=False)):
             read = partial(_values, label, other, characters)
             if known := coordinate(dims[: len(shape)], shape, read, label.attributes, len(sizes)):
                 found[name] = known
+
+    for dim in sizes:
+        scales = variable.scales.get(dim, tuple(filter(None, [_find(variables, group, dim)])))
+        for scale in scales:
+            own = dim in variable.scales and len(variables[scale].shape) == 1
+            add(scale, dim if len(scales) == 1 else "", (dim,) if own else None)
+    for other in _named(variables, path, ATTACHED):
+        add(other)
+    neighbours = [other for other in variables if posixpath.dirname(other) == group]
+    for other in neighbours:
+        for theirs in _named(variables, other, ATTACHED):
+            with suppress(InputError):  # its faults are not this variable's
+                add(theirs)
+    # Times that no attribute names: WRF's, and that of a file with a single frame.
+    for other in neighbours:
+        name, label = posixpath.basename(other), variables[other]
+        if name.lower() in ("time", "times") or label.attributes.get("standard_name") == "time":
+            add(other)
+            if label.shape == (1,) and label.read and name not in (*found, *sizes):
+                instant = _values(label, other, False, (slice(0, 1),)).reshape(())
+                if known := coordinate((), (), instant.__getitem__, label.attributes, 0):
+                    found[name] = known
     return found
 
 

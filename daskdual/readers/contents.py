@@ -7,7 +7,7 @@ import numpy as np
 
 from daskdual.arrays.packing import Packing
 from daskdual.arrays.parts import Part, working_dtype
-from daskdual.errors import InputError, UnclearError
+from daskdual.errors import InputError
 from daskdual.files.guarded import reading
 from daskdual.files.location import Location
 from daskdual.readers import cf
@@ -35,7 +35,9 @@ class Contents:
     def candidates(self, dimension: str | None = None) -> list[str]:
         """The matrices and fields that could be meant: those with a dimension, if any has it."""
         labels = cf.auxiliary(self.variables)
-        usable = {n: v for n, v in self.variables.items() if not (v.unusable or n in labels)}
+        usable = {
+            n: v for n, v in self.variables.items() if not (v.unusable or v.alias or n in labels)
+        }
         usable = {n: v for n, v in usable.items() if dimension in (v.dims or ())} or usable
         proper = [n for n, v in usable.items() if sum(length > 1 for length in v.shape) > 1]
         return proper or [n for n, v in usable.items() if v.shape]
@@ -47,11 +49,9 @@ class Contents:
         if name is None:
             names = self.candidates(dimension)
             if not names:
-                raise UnclearError(
-                    f"{self.place} holds no dense array of numbers: {self.listing()}"
-                )
+                raise InputError(f"{self.place} holds no dense array of numbers: {self.listing()}")
             if len(names) > 1:
-                raise UnclearError(
+                raise InputError(
                     f"{self.place} holds several variables: {self.listing(names)}. "
                     "Choose with --variable (variable= in Python)"
                 )
@@ -69,7 +69,16 @@ class Contents:
         found = reading(self.place, cf.coordinates, self.variables, name)
         units = variable.attributes.get("units")
         units = None if units is None else cf.text(units)
-        return Labelled(data, name or None, dims, found, units, variable.space, variable.step)
+        return Labelled(
+            data,
+            name or None,
+            dims,
+            found,
+            units,
+            variable.space,
+            variable.step,
+            variable.orientation,
+        )
 
     def _decoded(self, name: str, mask_invalid: bool) -> Part:
         variable, subject = self.variables[name], f"{name} in {self.place}" if name else self.place

@@ -24,7 +24,7 @@ def variables_of(place: Location, expected: Sequence[str] = ()) -> dict[str, Var
         head = file.read(4096)
         if head.startswith(b"PK"):
             with zipfile.ZipFile(file) as archive:
-                return _zipped(place, archive.namelist())
+                return _zipped(place, [n for n in archive.namelist() if not n.endswith("/")])
     if zipped := head.startswith(b"\x1f\x8b"):
         head = zlib.decompressobj(31).decompress(head, 4096)
     if head[344:348] == b"n+1\0" or head[4:8] == b"n+2\0":
@@ -44,6 +44,10 @@ def variables_of(place: Location, expected: Sequence[str] = ()) -> dict[str, Var
         not place.name.startswith(".z")
     ):
         return zarr_stores.referenced_variables(place)
+    with place.open() as file:
+        for power in range(12, 25):  # HDF5 after a long block of the user's own
+            if file.seek(2**power) and file.read(8) == HDF5:
+                return hdf5.hdf5_variables(place)
     raise _unknown(place, head)
 
 

@@ -12,8 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +70,11 @@ class _Dataset:
     def source(self) -> Source:
         with _opened(self.place) as file:
             dataset = file[self.name]
-            dtype, filters, external = _dtype(dataset.dtype), dataset.filter_ids, dataset.external
+            dtype, filters, external = (
+                _dtype(dataset.dtype),
+                dataset.filter_ids,
+                dataset.external or dataset.file != file,
+            )
             chunks = dataset.chunks or runs(self.shape, dtype.itemsize)
             for code in filters:
                 if not sys.modules["h5py"].h5z.filter_avail(code):
@@ -88,54 +91,67 @@ class _Dataset:
 
 
 def hdf5_variables(place: Location) -> dict[str, Variable]:
-    """The datasets in all the groups of a file."""
+    """The datasets in all the groups of a file, and those that it links to."""
     with _opened(place) as file:
         nodes: dict[str, Any] = {}
         file.visititems(lambda name, node: nodes.update({name: node}))
-        datasets = {name: node for name, node in nodes.items() if hasattr(node, "is_scale")}
+        own = set(nodes)
+        file.visit_links(lambda name: None if name in own else nodes.update({name: file.get(name)}))
+        datasets = {n: x for n, x in nodes.items() if isinstance(n, str) and hasattr(x, "is_scale")}
         numbered = {
             int(node.attrs["_Netcdf4Dimid"]): name
             for name, node in datasets.items()
             if node.is_scale and "_Netcdf4Dimid" in node.attrs
         }
         netcdf = "_NCProperties" in file.attrs or bool(numbered)
-        scales = {name: _scales(name, node, numbered) for name, node in datasets.items()}
+        axes = {name: _axes(name, node, numbered) for name, node in datasets.items()}
         datasets = {
             name: node
             for name, node in datasets.items()
             if not (node.is_scale and text(node.attrs.get("NAME")).startswith(ONLY_A_DIMENSION))
         }
-        lengths: dict[str | None, int] = defaultdict(int)
-        for name, node in datasets.items() if netcdf else ():
-            for scale, size in zip(scales[name], _shape(node), strict=False):
-                lengths[scale] = max(lengths[scale], size) if scale else 0
+        lengths: dict[tuple[str, ...], int] = defaultdict(int)
+        for axis in (axis for name in datasets for axis in axes[name] if netcdf and axis.scales):
+            lengths[axis.scales] = max(lengths[axis.scales], axis.size)
 
         found = {}
         for name, node in datasets.items():
-            axes = list(zip_longest(scales[name], _shape(node)))
-            shape = tuple(max(size, lengths[scale]) for scale, size in axes)
-            labels = [
-                posixpath.basename(scale or "") or axis.label
-                for scale, axis in zip(scales[name], node.dims if node.shape else (), strict=False)
-            ]
-            dims = tuple(label or f"dim_{j}" for j, label in enumerate(labels))
+            shape = tuple(max(axis.size, lengths[axis.scales]) for axis in axes[name])
+            dims = tuple(axis.label or f"dim_{j}" for j, axis in enumerate(axes[name]))
+            scales = (tuple(s for s in axis.scales if s in datasets) for axis in axes[name])
             found[name.replace(RENAMED, "")] = replace(
                 _variable(_Dataset(place, name, shape), node),
-                dims=dims if any(labels) or not shape else None,
-                scales={d: s for d, s in zip(dims, scales[name], strict=True) if s in datasets},
+                dims=dims if any(axis.label for axis in axes[name]) or not shape else None,
+                scales=dict(zip(dims, scales, strict=True)),
                 default_fill=netcdf,
+                alias=name not in own and node.file == file,
             )
         return found
 
 
-def _scales(name: str, dataset: Any, numbered: Mapping[int, str]) -> list[Any]:
-    """For each axis, the path of its dimension scale or None."""
-    if not dataset.shape:
-        return []
-    if not dataset.is_scale:
-        return [(axis[0].name or "")[1:] or None if len(axis) else None for axis in dataset.dims]
-    others = dataset.attrs.get("_Netcdf4Coordinates", [-1] * dataset.ndim)[1:]
-    return [name, *(numbered.get(int(number)) for number in others)]
+class _Axis(NamedTuple):
+    size: int
+    label: str
+    scales: tuple[str, ...]
+
+
+def _axes(name: str, dataset: Any, numbered: Mapping[int, str]) -> list[_Axis]:
+    """From the attributes themselves: HDF5's functions for them crash on unexpected types."""
+    shape, attributes, home = _shape(dataset), dataset.attrs, dataset.file
+    scales: list[list[str]] = []
+    if dataset.is_scale:
+        others = attributes.get("_Netcdf4Coordinates", [])[1:]
+        scales = [[name], *([numbered[int(j)]] if int(j) in numbered else [] for j in others)]
+    for references in () if dataset.is_scale else np.ravel(attributes.get("DIMENSION_LIST", [])):
+        scales.append([])
+        with suppress(KeyError, ValueError, TypeError):  # a scale that is gone
+            scales[-1] += [home[reference].name[1:] for reference in references]
+    labels = [text(label or "") for label in np.ravel(attributes.get("DIMENSION_LABELS", []))]
+    labels, scales = labels + [""] * len(shape), scales + [[]] * len(shape)
+    return [
+        _Axis(size, label or posixpath.basename(next(iter(paths), "")), tuple(paths))
+        for size, label, paths in zip(shape, labels, scales, strict=False)
+    ]
 
 
 def matlab73_variables(place: Location) -> dict[str, Variable]:

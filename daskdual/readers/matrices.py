@@ -5,7 +5,7 @@ from typing import Any
 
 from daskdual.arrays.parts import require_same_grid
 from daskdual.dual import DualArray, matrix_shape
-from daskdual.errors import InputError, UnclearError
+from daskdual.errors import InputError
 from daskdual.files.globs import matches
 from daskdual.files.location import Location, PathLike
 from daskdual.readers.contents import Contents
@@ -71,7 +71,7 @@ def open_dual(
     if len(names) == 2:
         return _pair(*(first.load(name, None, mask_invalid) for name in names))
     if not names and len(several := first.candidates()) > 1:
-        raise UnclearError(
+        raise InputError(
             f"{first.place} holds several variables: {first.listing(several)}. Name the two parts "
             "with --variable S,I, or a field with --variable NAME --time DIM (in Python, "
             "variable=(S, I), or from_timeseries)"
@@ -79,7 +79,7 @@ def open_dual(
     field = first.load(names[0] if names else None, None, mask_invalid)
     if field.data.ndim == 3 and field.data.shape[2] == 2:
         return DualArray(field.data[..., 0], field.data[..., 1])
-    raise UnclearError(
+    raise InputError(
         f"{first.place} gives one array of shape {field.data.shape}"
         f"{f' over {field.dims}' if field.dims else ''}, and no infinitesimal part: name its time "
         "axis with --time, both parts with --variable S,I, or pass --infinitesimal (in Python, "
@@ -89,7 +89,7 @@ def open_dual(
 
 def _only(place: Location, expected: Sequence[str]) -> Contents:
     if len(files := matches(place)) > 1:
-        raise UnclearError(
+        raise InputError(
             f"{place} matches {len(files)} files, which can only be joined in time: pass --time"
         )
     return Contents.of(files[0], expected)

@@ -4,7 +4,7 @@ import gzip
 import math
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import IO, Any
@@ -52,10 +52,17 @@ def nifti_variables(place: Location, version: int, zipped: bool) -> dict[str, Va
         space = dims[:3] if len(dims) > 2 or units & 7 else ()
         if 0 < (spacing := float(header["pixdim"][4])) < math.inf:
             step = spacing, UNITS.get(units & 0x38)
+    turn = None
+    with suppress(Exception):  # a header need not place the image in the world
+        turn = "".join(nibabel.aff2axcodes(header.get_best_affine()))
     scaled = slope is not None and (slope, intercept) != (1, 0)
     attributes = {"scale_factor": slope, "add_offset": intercept} if scaled else {}
     load, why = partial(_unzip, raw) if zipped else raw.source, why_unusable(raw.shape, raw.dtype)
-    return {"": Variable(raw.shape, load, why, dims, attributes, space=space, step=step)}
+    return {
+        "": Variable(
+            raw.shape, load, why, dims, attributes, space=space, step=step, orientation=turn
+        )
+    }
 
 
 @contextmanager

@@ -41,6 +41,7 @@ class Labelled:
     units: str | None = None
     space: tuple[str, ...] = ()  # the dimensions that the format itself says are space
     step: tuple[float, str | None] | None = None  # of the dimension "time", if a header gives one
+    orientation: str | None = None  # of the axes of an image
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,12 @@ class Variable:
     dims: tuple[str, ...] | None = None
     attributes: Mapping[str, Any] = field(default_factory=dict)
     read: Callable[[Box], Array] | None = None  # here and now, if it can be a coordinate
-    scales: Mapping[str, str] = field(default_factory=dict)  # coordinates that the format names
+    scales: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of each dimension
+    alias: bool = False  # a second name of another variable
     default_fill: bool = False  # NetCDF's, where nothing was written
     space: tuple[str, ...] = ()
     step: tuple[float, str | None] | None = None
+    orientation: str | None = None
 
 
 def why_unusable(shape: tuple[int, ...], dtype: np.dtype[Any]) -> str | None:

@@ -64,6 +64,8 @@ def _variables(
 ) -> dict[str, Variable]:
     found: dict[str, Variable] = {}
     waiting = list(_arrays(root, "", expected))
+    deep = (name.strip("/") for name in expected if name.strip("/").count("/") >= DEPTH)
+    waiting += [name for name in deep if name not in waiting and _kind(root / name) == "array"]
     for path in waiting:
         # Each array is opened by its own metadata: a consolidated copy goes stale after an append.
         version = 3 if (root / path).offers("zarr.json") else 2

@@ -1,6 +1,7 @@
 """Find what a Dask graph reads. Its names ignore what is inside a store or a file."""
 
 import io
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,18 @@ from daskdual.sources.zarr_arrays import zarr_origin
 
 # Layers that start from nothing but these make their values, and read none.
 MAKERS = ("dask", "numpy", "builtins", "functools", "toolz", "cytoolz", "_operator")
-LOADERS = ("load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "open")
+LOADERS = (
+    "load",
+    "loadtxt",
+    "genfromtxt",
+    "fromfile",
+    "fromregex",
+    "memmap",
+    "open_memmap",
+    "open",
+)
+# And these may stand around a store or a file that is known.
+WRAPPERS = {"xarray", "zarr", "pandas", *sys.stdlib_module_names}
 
 
 class _Content(NamedTuple):
@@ -38,12 +50,12 @@ class Findings(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(io.BytesIO())
         self.origins: list[Origin] = []
         self.stores: list[Path] = []  # the metadata of the local Zarr arrays
-        self.stranger: str | None = None  # something that may read what cannot be told
+        self.strangers: list[str] = []  # whatever may read what cannot be told
         self._seen: set[int] = set()
         try:
             self.dump(layer)
         except Exception as error:  # only a local scheduler can run such a graph
-            self.stranger = f"an object that cannot be inspected ({error})"
+            self.strangers.append(f"an object that cannot be inspected ({error})")
 
     def persistent_id(self, thing: Any) -> int | None:
         """Stop at what is known."""
@@ -71,6 +83,8 @@ class Findings(cloudpickle.Pickler):  # type: ignore[misc]
         if module.startswith("xarray") and name == "CachingFileManager":
             return _file(next(iter(thing._args), None))
         if module.startswith("h5py") and name == "Dataset":
+            if thing.is_virtual or thing.external:
+                return Origin.unknown("files that an HDF5 dataset points at")
             return _file(thing.file.filename)._replace(selection=thing.name)
         if module.startswith("xarray") and name.endswith("FileManager"):
             return Origin.unknown("an open file")
@@ -78,7 +92,7 @@ class Findings(cloudpickle.Pickler):  # type: ignore[misc]
             module = getattr(thing, "__module__", None) or module
             name = getattr(thing, "__name__", name)
         if module.partition(".")[0] not in MAKERS or name in LOADERS:
-            self.stranger = self.stranger or f"{module}.{name}"
+            self.strangers.append(f"{module}.{name}")
         return None
 
 
@@ -97,8 +111,9 @@ def graph_origin(array: da.Array) -> Origin:
         elif not array.dask.dependencies.get(name):
             found = Findings(layer)
             origins += found.origins
-            if found.stranger and not any(origin.files or origin.blind for origin in found.origins):
-                origins.append(Origin.unknown(f"Dask tasks that use {found.stranger}"))
+            known = WRAPPERS if any(origin.files for origin in found.origins) else ()
+            if strangers := [x for x in found.strangers if x.partition(".")[0] not in known]:
+                origins.append(Origin.unknown(f"Dask tasks that use {strangers[0]}"))
     return Origin.joined(origins, array.name)
 
 

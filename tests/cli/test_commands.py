@@ -28,7 +28,7 @@ def test_sea_surface_temperatures_on_a_cluster_of_its_own(tmp_path):
     code, out, err = shell("svd", "in.zarr", "out.zarr", "--rank", 50, "--json", cwd=tmp_path)
     assert code == 0, err
     np.testing.assert_allclose(json.loads(out)["singular_values"][:4], OSTIA_VALUES, atol=5e-4)
-    assert "pass 2: lift" in err
+    assert "pass 2 of 2: lift" in err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "out.zarr"]
 
 

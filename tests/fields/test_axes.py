@@ -174,3 +174,38 @@ def test_what_may_differ_between_the_files_of_a_glob(name, tmp_path):
             dd.from_timeseries(tmp_path / "*.nc")
     else:
         assert_close(parts(dd.from_timeseries(tmp_path / "*.nc")), parts(dense(X, 0, T)), 1e-14)
+
+
+def test_other_dates_neither_hide_bad_times_nor_take_over_the_axis():
+    times = {"time": ("time", T[[0, 1, 3, 2, 4, 5, 6, 7]], DAYS), "created": ("time", T, DAYS)}
+    with pytest.raises(dd.InputError, match="run backwards"):
+        dd.from_timeseries(xr.DataArray(X, times, ("time", "y", "x")))
+    stations = xr.DataArray(X[..., 0], {"opened": ("station", T, DAYS)}, ("station", "time"))
+    assert dd.from_timeseries(stations).shape == (8, 3)
+
+
+@pytest.mark.parametrize("dims", [(), ("time",)])
+def test_frames_whose_time_no_attribute_names(dims, tmp_path):
+    for j, t in enumerate(T):
+        time = (dims, np.full((1,) * len(dims), t), DAYS)
+        xr.Dataset({"v": (("lat", "lon"), X[j]), "time": time}).to_netcdf(tmp_path / f"{9 - j}.nc")
+    assert_close(parts(dd.from_timeseries(tmp_path / "*.nc")), parts(dense(X, 0, T)), 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "step"),
+    [
+        ((200109 + np.arange(4), {}), (200201 + np.arange(4), {}), 1),
+        ((np.arange(4) * 6, {"units": "hours"}), (1 + np.arange(4) / 4, {"units": "days"}), 6),
+        (
+            (np.arange(4) * 250_000_000, {"units": "nanoseconds since 2000-01-01"}),
+            (np.arange(4) * 250_000_000, {"units": "nanoseconds since 2000-01-01 00:00:01"}),
+            250_000_000,
+        ),
+    ],
+    ids=["months as digits", "durations", "nanoseconds"],
+)
+def test_times_that_only_fit_once_they_are_joined(first, second, step, tmp_path):
+    for j, times in enumerate((first, second)):
+        V[4 * j : 4 * j + 4].assign_coords(time=("time", *times)).to_netcdf(tmp_path / f"{j}.nc")
+    assert_close(parts(dd.from_timeseries(tmp_path / "*.nc")), parts(dense(X, 0, step)), 1e-14)

@@ -26,6 +26,8 @@ def found(pattern, names, directory):
         "2001.9.nc 2001.10.nc 2001.11.nc 2002.1.nc",
         "v1.2.9.nc v1.2.10.nc v1.11.0.nc",
         "a.9.h5 a.10.h5",
+        "q_2001.3 q_2001.9 q_2001.12",
+        "d_0.05 d_0.10 d_0.125 d_0.15",
     ],
 )
 def test_files_are_ordered_by_the_values_in_their_names(names, tmp_path):

@@ -125,3 +125,10 @@ def test_only_what_shows_its_changes_is_skipped(web, stored, cli, tmp_path):
         assert not json.loads(outcome.out)["skipped"]
         assert re.search(f"computing afresh.*{why}", outcome.err)
     assert "hunter22" not in outcome.out + outcome.err + (tmp_path / "out/zarr.json").read_text()
+
+
+@pytest.mark.parametrize("status", [401, 405, 500])
+def test_a_file_is_read_whatever_the_server_says_of_paths_under_it(status, web, tmp_path):
+    SINGLE["npy"](tmp_path / "x", x := full(14, 9).standard)
+    vars(web).update(status=status, failing="/x/", failures=999)
+    assert_close(dd.from_timeseries(f"{web.url}/x").standard, x, 0)

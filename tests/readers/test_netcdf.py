@@ -141,3 +141,46 @@ def test_names_that_netcdf4_must_bend(tmp_path):
         file.createVariable("letters", "f8", ("time", "site"))[:] = X[..., 0]
     f = dd.ccdsvd(dd.from_timeseries(tmp_path / "a.nc", variable="letters"))
     assert list(f.to_xarray().site) == ["ab", "cde", "f", "gh"]
+
+
+def test_axes_with_labels_and_several_scales(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["u"], file["fixed"] = X, X
+        file["fixed"].attrs["DIMENSION_LABELS"] = np.array([b"time", b"y", b"x"])
+        file["u"].dims[0].label = "t"
+        for name, step in (("iteration", 100), ("sim_time", 2.0)):
+            file[f"scales/{name}"] = step * np.arange(12)
+            file[f"scales/{name}"].make_scale(name)
+            file["u"].dims[0].attach_scale(file[f"scales/{name}"])
+    in_a_process("assert dd.from_timeseries('a.h5', variable='fixed').shape == (20, 12)", tmp_path)
+    for time in (None, "t", "sim_time"):
+        A = dd.from_timeseries(tmp_path / "a.h5", time, variable="u")
+        assert_close(A.infinitesimal, np.gradient(MATRIX, 2, axis=1, edge_order=2), 1e-15)
+
+
+def test_links_odd_names_and_a_long_user_block(tmp_path):
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file["x"] = 2 * X
+    with h5py.File(tmp_path / "a.h5", "w", userblock_size=8192) as file:
+        file["x"], file[b"temp\xe9rature"] = X, 1.0
+        file["soft"], file["broken"] = h5py.SoftLink("/x"), h5py.SoftLink("/nothing")
+    for variable in (None, "soft"):
+        assert_close(
+            dd.from_timeseries(tmp_path / "a.h5", 0, variable=variable).standard, MATRIX, 0
+        )
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["far"] = h5py.ExternalLink("b.h5", "x")
+    assert_close(dd.from_timeseries(tmp_path / "a.h5", 0, variable="far").standard, 2 * MATRIX, 0)
+    with pytest.raises(dd.InputError, match="several variables"):
+        dd.from_timeseries(tmp_path / "a.h5", 0)
+
+
+def test_a_groups_own_dimension_does_not_take_the_times_above_it(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 12)
+        file.createVariable("time", "f8", ("time",))[:] = 5 * np.arange(12)
+        group = file.createGroup("h")
+        group.createDimension("time", 12), group.createDimension("x", 5)
+        group.createVariable("v", "f4", ("time", "x"))[:, 1:] = np.outer(np.arange(12), np.ones(4))
+    for x in (tmp_path / "a.nc", xr.load_dataset(tmp_path / "a.nc", group="h").v):
+        assert_close(dd.from_timeseries(x).infinitesimal, np.ones((4, 12)), 0)

@@ -31,6 +31,9 @@ def test_a_glob_of_volumes_is_a_series_and_one_volume_is_none(time, suffix, tmp_
     assert_close(dd.from_timeseries(tmp_path / f"*{suffix}", time).standard, X.reshape(8, -1).T, 0)
     with pytest.raises(dd.InputError, match="marked as time"):
         dd.from_timeseries(tmp_path / f"7{suffix}")
+    nibabel.Nifti1Image(X[0], np.diag([-1, 1, 1, 1])).to_filename(tmp_path / f"7{suffix}")
+    with pytest.raises(dd.InputError, match="orientation"):
+        dd.from_timeseries(tmp_path / f"*{suffix}", time)
 
 
 def test_the_components_of_a_vector_are_not_taken_for_time(tmp_path):
