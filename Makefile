@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-deploy soak lint bench clean
+.PHONY: demo test test-lowest test-slow test-deploy soak lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-lowest:
+	$(MAKE) test VENV=.venvlow PINS="-c .ci/lowest.txt"
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m slow
@@ -39,8 +42,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	$(BIN)/python -m pip install --quiet $(PINS) -e ".[dev]"
 	touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf .venv .venv313 .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .hypothesis
+	rm -rf .venv .venv313 .venvlow .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .hypothesis
