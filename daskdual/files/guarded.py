@@ -7,7 +7,7 @@ import time
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import dask
 from dask.utils import parse_timedelta
@@ -41,9 +41,10 @@ def reading(where: object, function: Callable[..., T], *args: Any) -> T:
     except DaskDualError:
         raise
     except Exception as error:
-        if (named := _unreadable(where, unmasked(error))) is None:
+        # An error that a local name held would keep its frames, and their tiles, alive in a cycle.
+        if _unreadable(where, unmasked(error)) is None:
             raise
-        raise named from None
+        raise cast(DaskDualError, _unreadable(where, unmasked(error))) from None
 
 
 def _unreadable(where: object, error: Exception) -> DaskDualError | None:
@@ -115,10 +116,10 @@ def _retried(where: object, function: Callable[..., T], args: tuple[Any, ...]) -
     while True:
         try:
             return function(*args)
-        except Exception as raised:
-            if not _passing(error := unmasked(raised)):
+        except Exception as error:
+            if not _passing(unmasked(error)):
                 raise
-            cause = redact(f"{where}: {type(error).__name__}: {error}")
+            cause = redact(f"{where}: {type(unmasked(error)).__name__}: {unmasked(error)}")
             if attempt >= dask.config.get("daskdual.retries", 4):
                 raise StorageError(
                     f"gave up after {attempt + 1} tries on {cause}. Check the storage, then rerun"

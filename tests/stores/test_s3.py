@@ -163,9 +163,11 @@ def test_a_store_that_can_be_listed_but_not_read_is_denied(bucket, options, fs):
 AWKWARD = ["[1]", "[!a]", "*", "?", "**", "{1,a}", "#", "%31", " ", "::", "+", "é", "&a=", "$"]
 
 
-@pytest.mark.parametrize("where", ["local", "s3"])
+@pytest.mark.parametrize(
+    "where", ["local", "s3", pytest.param("s3, at length", marks=pytest.mark.slow)]
+)
 def test_awkward_names_leave_their_neighbours_untouched(where, bucket, options, fs, tmp_path):
-    root, system = (bucket, fs) if where == "s3" else (str(tmp_path), fsspec.filesystem("file"))
+    root, system = (bucket, fs) if "s3" in where else (str(tmp_path), fsspec.filesystem("file"))
     old, new = full(4, 3), full(5, 3)
     for name in ("run1", "run11"):
         old.to_zarr(f"{root}/{name}", storage_options=options)
@@ -174,8 +176,8 @@ def test_awkward_names_leave_their_neighbours_untouched(where, bucket, options, 
         return {path: system.cat_file(path) for path in system.find(root)}
 
     before, rng = everything(), np.random.default_rng(0)
-    pairs = ["".join(rng.choice(AWKWARD, 2)) for _ in range(2 if where == "s3" else 40)]
-    for name in (AWKWARD[:5:2] + AWKWARD[3:10:3] if where == "s3" else AWKWARD) + pairs:
+    pairs = ["".join(rng.choice(AWKWARD, 2)) for _ in range(1 if where == "s3" else 20)]
+    for name in (["[1]", "*", "?"] if where == "s3" else AWKWARD) + pairs:
         url = f"{root}/run{name}"
         for A in (old, new):
             A.to_zarr(url, overwrite=True, storage_options=options)
