@@ -3,7 +3,7 @@
 import argparse
 import tempfile
 
-from benchmarks import convergence, paper, scale, speed
+from benchmarks import archive, convergence, paper, scale, speed
 
 CASES = {
     case.__name__: case
@@ -15,10 +15,12 @@ CASES = {
         speed.memory,
         convergence.converged,
         convergence.converged_tall,
+        archive.archive,
+        archive.archive_scale,
+        archive.small,
         scale.layouts,
         scale.rows,
         scale.graphs,
-        scale.field,
         scale.large,
         scale.lazy,
     )

@@ -1,8 +1,11 @@
 """Timing, memory and tables for the benchmarks."""
 
 import gc
+import json
 import os
 import statistics
+import subprocess
+import sys
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -85,3 +88,14 @@ def table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)
     print()
+
+
+def command(*arguments):
+    """Run daskdual on two workers of 1 GiB. Returns its summary and its peak memory."""
+    line = [sys.executable, "-m", "daskdual", *map(str, arguments)]
+    line += ["--workers", "2", "--memory-limit", "1GiB", "--json"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE) as process, Watch(process.pid) as peak:
+        summary = process.stdout.read()
+    assert process.returncode == 0
+    assert len(peak.pids) <= 4, "two workers and multiprocessing's helpers, unless one restarted"
+    return json.loads(summary), peak

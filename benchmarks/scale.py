@@ -1,8 +1,5 @@
 """Other layouts, more rows, more workers, and matrices larger than the machine."""
 
-import json
-import subprocess
-import sys
 import tempfile
 import time
 from contextlib import ExitStack
@@ -14,12 +11,12 @@ import numpy as np
 import zarr
 
 import daskdual as dd
-from benchmarks.harness import GiB, Watch, interleaved, table, worker_pids, workers
-from benchmarks.matrices import RANK, WEIGHTS, P, Q, check_values, cosines, generated, stored
+from benchmarks.harness import GiB, Watch, command, interleaved, table, worker_pids, workers
+from benchmarks.matrices import RANK, P, Q, check_values, generated, stored
 from benchmarks.speed import ours
 from daskdual.execution.executors import LocalExecutor
 from daskdual.execution.graph import Graph, value
-from daskdual.execution.resources import Resources
+from daskdual.execution.placement import Resources
 from daskdual.passes.panels import Panels
 from daskdual.passes.start import plan_passes
 from daskdual.passes.tiles import Tiles
@@ -61,21 +58,8 @@ def layouts(settings):
     table(["layout", "reads a sweep", "seconds", "× row panels", *memory], rows)
 
 
-def _command(*arguments):
-    """Run daskdual on two workers of 1 GiB. Returns its summary and its peak memory."""
-    line = [sys.executable, "-m", "daskdual", *map(str, arguments)]
-    line += ["--workers", "2", "--memory-limit", "1GiB", "--json"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE) as process, Watch(process.pid) as peak:
-        summary = process.stdout.read()
-    assert process.returncode == 0
-    assert len(peak.pids) == 3, "two workers and multiprocessing's tracker, unless one restarted"
-    return json.loads(summary), peak
-
-
 def _svd(path):
-    return _command(
-        "svd", path, path.with_name("out.zarr"), "--rank", RANK, "--power-iterations", Q
-    )
+    return command("svd", path, path.with_name("out.zarr"), "--rank", RANK, "--power-iterations", Q)
 
 
 def rows(settings):
@@ -150,7 +134,7 @@ def large(settings):
     with stored(settings, shape, (4_000, 2_000)) as path:
         summary, peak = _svd(path)
         check_values(summary["singular_values"], shape)
-        measured, _ = _command("verify", path, path.with_name("out.zarr"))
+        measured, _ = command("verify", path, path.with_name("out.zarr"))
     errors = (f"{source[name]:.6g}" for name in ("re1", "re2") for source in (summary, measured))
     header = [
         "seconds",
@@ -161,35 +145,6 @@ def large(settings):
         "RE2 verified",
     ]
     table(header, [[f"{summary['seconds']:.0f}", f"{peak.total / GiB:.2f}", *errors]])
-
-
-def field(settings):
-    """A 4 GB (time, lat, lon) store in chunks of four steps, through the command line."""
-    steps, grid = 1_000, (720, 1_440)
-    with tempfile.TemporaryDirectory(dir=settings.directory) as directory:
-        path, points = Path(directory, "field.zarr"), slice(0, np.prod(grid))
-        names = ("time", "lat", "lon")
-        x = zarr.create_array(
-            path, shape=(steps, *grid), chunks=(4, *grid), dtype="float32", dimension_names=names
-        )
-        maps, courses = (
-            cosines(points.stop, 0, points.stop)[:, :6].T.astype("float32"),
-            cosines(steps, 0, steps)[:, :6],
-        )
-        noise = np.random.default_rng(0).normal(280, 0.01, (4, *grid)).astype("float32")
-        for t in range(0, steps, 4):
-            x[t : t + 4] = ((courses[t : t + 4] * WEIGHTS[:6]).astype("float32") @ maps).reshape(
-                4, *grid
-            ) + noise
-        options = ("--time", "time", "--center", "--rank", 6, "--power-iterations", Q)
-        summary, peak = _command("svd", path, path.with_name("out.zarr"), *options)
-    np.testing.assert_allclose(
-        summary["singular_values"], WEIGHTS[:6] * np.sqrt(steps * points.stop), rtol=1e-3
-    )
-    sizes = (f"{size / GiB:.2f}" for size in (peak.worker, peak.total))
-    table(
-        ["seconds", "peak GiB a worker", "peak GiB in all"], [[f"{summary['seconds']:.0f}", *sizes]]
-    )
 
 
 def lazy(settings):

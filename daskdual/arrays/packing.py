@@ -9,14 +9,15 @@ from __future__ import annotations
 import base64
 import re
 import struct
+import sys
 import uuid
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Number
 from typing import Any
 
-import distributed
 import numpy as np
 from numpy.typing import NDArray
 
@@ -92,8 +93,8 @@ class Packing:
         facts = valid, mask_invalid, active, subject
         return cls(numbers, dtype, missing, scale, offset, *facts)
 
-    def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
-        """The values, with NaN where they are missing."""
+    def decode(self, stored: NDArray[Any], ours: bool = False) -> NDArray[Any]:
+        """The values, with NaN where they are missing. An array that is `ours` may be reused."""
         numbers = stored.astype(stored.dtype.newbyteorder("="), copy=False).view(self.numbers)
         values = numbers.astype(self.dtype, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -102,8 +103,8 @@ class Packing:
                 values += self.dtype.type(self.offset)
         gaps: Any = np.False_
         invalid: Any = np.False_
-        for mark in self.missing:
-            gaps = gaps | (numbers == mark)
+        for j, mark in enumerate(self.missing):
+            gaps = gaps | (numbers == mark) if j else numbers == mark
         for limit, beyond in zip(self.valid, (np.less, np.greater), strict=True):
             if limit is not None:
                 invalid = invalid | beyond(numbers, limit)
@@ -111,11 +112,15 @@ class Packing:
             gaps = gaps | invalid
         elif invalid.any() and self.token not in _warned and (invalid & ~gaps).any():
             _warned.add(self.token)
-            distributed.warn(  # which reaches the client from a worker
+            sys.modules.get("distributed", warnings).warn(  # which reaches a worker's client
                 f"{self.subject} has values outside its valid range, which are taken for data: to "
                 "take them for missing, pass --mask-invalid (mask_invalid=True in Python)"
             )
-        return np.where(gaps, self.dtype.type(np.nan), values) if gaps.any() else values
+        if gaps.any():
+            reusable = values.flags.writeable and (ours or not np.may_share_memory(values, stored))
+            values = values if reusable else np.array(values)
+            np.copyto(values, self.dtype.type(np.nan), where=gaps)
+        return values
 
     def unpacked_range(self) -> dict[str, float]:
         """The attributes of the valid range, for values that something else has decoded."""

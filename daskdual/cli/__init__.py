@@ -1,6 +1,9 @@
-"""The `daskdual` command. Results go to standard output, and all else to standard error."""
+"""The `daskdual` command. Results go to standard output, and all else to standard error.
 
-from importlib.metadata import version
+Each command imports the library when it runs, so that --help and a mistyped flag answer at once.
+"""
+
+import gc
 from typing import Annotated
 
 import typer
@@ -25,6 +28,8 @@ for command in (svd, plan, info, verify, waves, report, demo):
 
 
 def _show_version(asked: bool) -> None:
+    from importlib.metadata import version
+
     if asked:
         print(f"daskdual {version('daskdual')}")
         raise typer.Exit
@@ -48,4 +53,9 @@ def _root(
 
 def main() -> None:
     """Run the command line."""
-    app(prog_name="daskdual")
+    # Scans of all that the imports define would take a fifth of a small job's time.
+    gc.set_threshold(50_000)
+    try:
+        app(prog_name="daskdual")
+    finally:
+        gc.freeze()

@@ -5,13 +5,8 @@ from typing import Annotated
 from daskdual.cli.display import plain, show
 from daskdual.cli.inputs import Storage
 from daskdual.cli.options import Json, ResultPath, argument, option
-from daskdual.decompose.checks import whole_number
 from daskdual.errors import InputError
 from daskdual.extras import optional
-from daskdual.plot.report import save_report
-from daskdual.stores.results import open_svd
-from daskdual.waves import find_waves
-from daskdual.waves.wave import wave_rows
 
 
 def waves(
@@ -21,6 +16,10 @@ def waves(
     as_json: Json = False,
 ) -> None:
     """List the travelling waves in RESULT, whose A_i must be the time derivative of A_s."""
+    from daskdual.stores.results import open_svd
+    from daskdual.waves import find_waves
+    from daskdual.waves.wave import wave_rows
+
     f = open_svd(result, storage_options=storage.options())
     found = find_waves(f, min_score)
     facts = ("modes", "period", "growth", "variance_fraction", "score", "cosines")
@@ -43,6 +42,10 @@ def report(
     overwrite: Annotated[bool, option("--overwrite", "Replace a daskdual report at PAGE.")] = False,
 ) -> None:
     """Draw the spectrum, the waves and the leading modes of RESULT in one self-contained page."""
+    from daskdual.decompose.checks import whole_number
+    from daskdual.plot.report import save_report
+    from daskdual.stores.results import open_svd
+
     whole_number("--modes", modes, 0)
     f, target = open_svd(result, storage_options=storage.options()), storage.place(destination)
     if storage.place(result).contains(target):

@@ -8,22 +8,27 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
-
-import dask
-from dask.system import CPU_COUNT
-from dask.utils import format_bytes, parse_bytes
-from distributed import Client, LocalCluster, Security
-from distributed.system import MEMORY_LIMIT
+from typing import TYPE_CHECKING, Annotated, Any
 
 from daskdual.cli.display import progress
 from daskdual.cli.options import option
 from daskdual.errors import InputError, RunError
-from daskdual.execution.preflight import patience, require_workers
-from daskdual.execution.resources import Cluster, Resources
+from daskdual.execution.placement import Cluster, Resources
 
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
+
+SMALL = 2**29  # bytes that one thread decodes in the seconds that workers take to start
 LOOPBACK = "127.0.0.1"
 log = logging.getLogger("daskdual")
+
+
+class _Threads(Cluster):
+    @contextmanager
+    def connect(self, needed: bool = True) -> Iterator[None]:
+        log.info("the input is %s, and needs no cluster", "small" if needed else "in memory")
+        with progress():
+            yield
 
 
 @dataclass(frozen=True)
@@ -68,12 +73,27 @@ class ClusterOptions(Cluster):
 
     def _remote(self) -> tuple[str | None, str | None]:
         """The scheduler's address or file: from the options, or else from Dask's own settings."""
+        import dask
+
         if self._sized or self.scheduler or self.scheduler_file:
             return self.scheduler, self.scheduler_file
         return dask.config.get("scheduler-address", None), dask.config.get("scheduler-file", None)
 
+    def suited(self, size: int) -> Cluster:
+        """The threads of this process, if no option asks for more and the job is small."""
+        from daskdual.execution.resources import MEMORY_LIMIT
+
+        if self._sized or any(self._remote()) or size > min(SMALL, MEMORY_LIMIT // 8):
+            return self
+        return _Threads()
+
     def local(self) -> Resources | None:
         """The cluster that would be started, or None if there is one to connect to."""
+        from dask.system import CPU_COUNT
+        from dask.utils import parse_bytes
+
+        from daskdual.execution.resources import MEMORY_LIMIT
+
         if any(self._remote()):
             return None
         workers = CPU_COUNT if self.workers is None else self.workers
@@ -94,6 +114,11 @@ class ClusterOptions(Cluster):
     @contextmanager
     def connect(self, needed: bool = True) -> Iterator[None]:
         """Make the cluster the active scheduler, if one is needed, and show its progress."""
+        import dask
+        from dask.utils import format_bytes
+
+        from daskdual.execution.preflight import require_workers
+
         local = self.local()
         if not needed:
             log.info("the input is in memory, and needs no cluster")
@@ -116,13 +141,17 @@ class ClusterOptions(Cluster):
             yield
 
 
-def _client(target: str | LocalCluster, **options: Any) -> Client:
+def _client(target: "str | LocalCluster", **options: Any) -> "Client":
     """A default client that fails to connect would leave Dask pointing at no scheduler."""
+    from distributed import Client
+
     return Client(target, set_as_default=False, **options)
 
 
-def _reach(address: str | None, file: str | None) -> Client:
+def _reach(address: str | None, file: str | None) -> "Client":
     """Connect before the deadline. Dask's own wait for a scheduler file has none."""
+    from daskdual.execution.preflight import patience
+
     deadline = time.monotonic() + patience()
     while True:
         try:
@@ -150,8 +179,11 @@ def _reach(address: str | None, file: str | None) -> Client:
 
 
 @contextmanager
-def local_cluster(workers: int, memory: int | str) -> Iterator[LocalCluster]:
+def local_cluster(workers: int, memory: int | str) -> "Iterator[LocalCluster]":
     """Worker processes of one thread each, with every port on loopback."""
+    import dask
+    from distributed import LocalCluster, Security
+
     quiet = logging.DEBUG if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL + 1
     # The profiler feeds only the dashboard, and takes its samples on the workers' cores.
     with (

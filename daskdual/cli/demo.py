@@ -4,16 +4,15 @@ import logging
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
-
-import dask.array as da
-import numpy as np
+from typing import TYPE_CHECKING, Annotated
 
 from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
 from daskdual.cli.svd import Keeping, Sketching, svd
-from daskdual.dual import DualArray
+
+if TYPE_CHECKING:
+    from daskdual.dual import DualArray
 
 log = logging.getLogger("daskdual")
 
@@ -37,8 +36,13 @@ def demo(
         svd(source, result, sketching, Reading(), cluster, Keeping(), Storage(), as_json)
 
 
-def waves(points: int = 20_000, steps: int = 500) -> DualArray:
+def waves(points: int = 20_000, steps: int = 500) -> "DualArray":
     """Waves with periods of 125, 50 and 20 steps, under 1% of noise."""
+    import dask.array as da
+    import numpy as np
+
+    from daskdual.dual import DualArray
+
     x = da.linspace(0, 1, points, chunks=2_500)[:, None]
     t = np.arange(steps)
     field = rate = 0

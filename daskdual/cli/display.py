@@ -8,11 +8,13 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from daskdual.execution.progress import bars, listening
 from daskdual.files.urls import SECRET, redact
-from daskdual.result import DualSVD
+
+if TYPE_CHECKING:
+    from daskdual.result import DualSVD
 
 log = logging.getLogger("daskdual")
 _secrets: set[str] = set()
@@ -103,7 +105,7 @@ def _finite(data: Any) -> Any:
     return None if isinstance(data, float) and not math.isfinite(data) else data
 
 
-def facts(f: DualSVD) -> dict[str, Any]:
+def facts(f: "DualSVD") -> dict[str, Any]:
     """The summary of a decomposition, as JSON has it."""
     tol = f.parameters.get("tol")
     return {

@@ -2,18 +2,15 @@
 
 import shlex
 from itertools import zip_longest
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from daskdual.cli.display import facts, show
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
-from daskdual.dual import array_rows, is_lazy, matrix_shape
 from daskdual.errors import CorruptError, InputError
-from daskdual.files.globs import matches
-from daskdual.files.location import Location
-from daskdual.readers.contents import Contents
-from daskdual.result import summary_rows
-from daskdual.stores.results import is_result, open_svd
+
+if TYPE_CHECKING:
+    from daskdual.files.location import Location
 
 
 def info(
@@ -23,6 +20,11 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Describe a result or an input, or list the variables of a file that needs options."""
+    from daskdual.dual import array_rows, is_lazy, matrix_shape
+    from daskdual.files.globs import matches
+    from daskdual.result import summary_rows
+    from daskdual.stores.results import is_result, open_svd
+
     place = storage.place(path)
     if is_result(place):
         f = open_svd(path, storage_options=place.options)
@@ -42,7 +44,9 @@ def info(
     show(array_rows(A), {"kind": "matrix", **data}, as_json)
 
 
-def _show_variables(files: list[Location], as_json: bool) -> None:
+def _show_variables(files: "list[Location]", as_json: bool) -> None:
+    from daskdual.readers.contents import Contents
+
     contents = Contents.of(files[0])
     data, candidates = [], contents.candidates()
     rows = [("files", f"{len(files):,}, the first being {files[0]}")] * (len(files) > 1)

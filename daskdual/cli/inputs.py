@@ -2,15 +2,18 @@
 
 import json
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from daskdual.cli.display import keep_secret
 from daskdual.cli.options import option
 from daskdual.errors import InputError
-from daskdual.fields.timeseries import Scheme
-from daskdual.files.location import Location
-from daskdual.jobs.inputs import Input
-from daskdual.result import DualSVD
+
+if TYPE_CHECKING:
+    from daskdual.files.location import Location
+    from daskdual.jobs.inputs import Input
+    from daskdual.result import DualSVD
+
+Scheme = Literal["central", "forward"]
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,10 @@ class Storage:
         keep_secret(options)
         return options
 
-    def place(self, path: str) -> Location:
+    def place(self, path: str) -> "Location":
         """A path or a URL."""
+        from daskdual.files.location import Location
+
         return Location.of(path, self.options())
 
 
@@ -63,6 +68,8 @@ class Reading:
         bool, option("--mask-invalid", "Take values outside the valid range for missing.")
     ] = False
 
-    def open(self, path: str, storage: Storage, like: DualSVD | None = None) -> Input:
+    def open(self, path: str, storage: Storage, like: "DualSVD | None" = None) -> "Input":
         """See `Input.open`."""
+        from daskdual.jobs.inputs import Input
+
         return Input.open(path, storage.options(), like=like, **asdict(self))

@@ -2,16 +2,18 @@
 
 import time
 from dataclasses import asdict, dataclass
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.display import facts, show
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Checkpointing, InputPath, Json, ScratchPath, argument, option
-from daskdual.decompose.options import Method, Options
-from daskdual.jobs.job import Job
-from daskdual.result import Form, summary_rows
-from daskdual.stores.output import Output
+
+if TYPE_CHECKING:
+    from daskdual.decompose.options import Options
+
+Form = Literal["concise", "compact"]
+Method = Literal["projected", "dual-qr"]
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,10 @@ class Sketching:
     ] = False
     seed: Annotated[int, option("--seed", "Of the random test matrix.", "N")] = 0
 
-    def checked(self) -> tuple[Form, Options]:
+    def checked(self) -> "tuple[Form, Options]":
         """The form, and the rest."""
+        from daskdual.decompose.options import Options
+
         options = asdict(self)
         return options.pop("form") or ("compact" if self.derivative else "concise"), Options(
             **options
@@ -76,6 +80,10 @@ def svd(
     as_json: Json = False,
 ) -> None:
     """Compute the randomized dual SVD of INPUT, and store it at OUTPUT."""
+    from daskdual.jobs.job import Job
+    from daskdual.result import summary_rows
+    from daskdual.stores.output import Output
+
     start, (form, options) = time.monotonic(), sketching.checked()
     space = storage.place(keeping.scratch) if keeping.scratch else None
     data = reading.open(source, storage)

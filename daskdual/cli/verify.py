@@ -10,8 +10,6 @@ from daskdual.cli.exits import ABOVE_LIMIT
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import InputPath, Json, ResultPath, option
 from daskdual.errors import InputError
-from daskdual.jobs import verification
-from daskdual.stores.results import open_svd
 
 
 def verify(
@@ -32,6 +30,9 @@ def verify(
 
     INPUT is read as it was for RESULT, unless options say otherwise.
     """
+    from daskdual.jobs import verification
+    from daskdual.stores.results import open_svd
+
     if not all(limit is None or limit >= 0 for limit in (max_re1, max_re2)):
         raise InputError("--max-re1 and --max-re2 must be numbers that are not negative")
     f = open_svd(result, storage_options=storage.options())

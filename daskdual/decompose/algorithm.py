@@ -120,19 +120,19 @@ def sketch_projected(A: Panels, omega: Array | None, q: int) -> Sketch:
         Q, root = A.sweep(W, j == q, f"power iteration {j}")  # lines 5, 7 and 8: Q, and B = Q* A
     B = root.R if omega is None else root.carried[0]
     modes = Modes.of(B, W, A.norms[0], random=q == 0)  # line 9: B = Ū Σ V*
-    return Sketch(modes, partial(finish_projected, A, Q))
+    return Sketch(modes, partial(finish_projected, A, Q.times))
 
 
 def finish_projected(
     A: Panels,
-    Q: Tree,
+    Q_times: Callable[[Array], list[Node]],
     modes: Modes,
     lift: Lift,
     correct: Callable[[Products], Products] | None = None,
 ) -> Factors:
     """Line 10, and the best ε parts for its vectors, unless their products are to be corrected."""
     U_bar, S, V_s, _ = modes
-    U_s = Q.times(U_bar)  # line 10: U = Q Ū
+    U_s = Q_times(U_bar)  # line 10: U = Q Ū
     nearest = Products(*A.lift_products(U_s, V_s))
     R = nearest.C @ V_s
     T, C, _, excess = correct(nearest) if correct else nearest

@@ -22,6 +22,7 @@ from daskdual.dense.products import doubled
 from daskdual.dense.rank import numerical_rank
 from daskdual.dense.svd import joining_gap
 from daskdual.passes.panels import Panels
+from daskdual.passes.tsqr import Tree
 
 
 @dataclass
@@ -54,6 +55,12 @@ class Goal:
 
 def sketch_converged(A: Panels, omega: Array, goal: Goal) -> tuple[Sketch, int, Gram | None]:
     """Lines 2 to 9. Also the reads that they took, and A* A if the plan has a pass for it."""
+    Q, modes, sweeps, gram = converge(A, omega, goal)
+    return Sketch(modes, partial(finish_projected, A, Q.times)), sweeps, gram
+
+
+def converge(A: Panels, omega: Array, goal: Goal) -> tuple[Tree, Modes, int, Gram | None]:
+    """The same, with the last sweep's Q and its modes."""
     width, most, forecasts = omega.shape[1], A.demand.sweeps, replace(goal)
     space, note = Krylov(omega[:, :0], A.layout.blocks * width), ""
     if A.layout.gram:
@@ -68,7 +75,7 @@ def sketch_converged(A: Panels, omega: Array, goal: Goal) -> tuple[Sketch, int, 
         if keep or j == 1:
             modes = Modes.of(B, W, norm, random=j == 1)
             if keep and (j == most or A.agreed(goal.met(modes.S, modes.residuals))):
-                return Sketch(modes, partial(finish_projected, A, Q)), j, gram
+                return Q, modes, j, gram
             space.clear()
         del Q  # or the workers would hold it through the next sweep
         if j == 1:  # Ω mixes large directions with small ones, so it stays out of the space

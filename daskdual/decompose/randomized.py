@@ -12,6 +12,7 @@ from daskdual.decompose.algorithm import Sketch, draw, sketch_dual, sketch_proje
 from daskdual.decompose.checks import assemble
 from daskdual.decompose.convergence import Goal, sketch_converged
 from daskdual.decompose.derivative import Derivative
+from daskdual.decompose.frames import frames_converged, frames_projected
 from daskdual.decompose.options import Options
 from daskdual.decompose.tolerance import certifiable, settled_rank
 from daskdual.dense.krylov import Gram
@@ -38,15 +39,16 @@ def randomized(A: DualArray, form: Form, options: Options, scratch: Scratch | No
             omega_s[:, : found.shape[1]] = found
             wanted = partial(_rank, panels, tol, demand is demands[-1])
             goal = Goal(wanted, options.accuracy, n)
-            if demand.converging:
-                sketch, count, gram = sketch_converged(panels, omega_s, goal)
+            count, gram, q, turned = demand.sweeps, None, demand.sweeps - 1, panels.layout.turned
+            if demand.dual:
+                sketch = sketch_dual(panels, omega, q)
+            elif not demand.converging:
+                sketch = (frames_projected if turned else sketch_projected)(panels, omega_s, q)
+            elif turned:
+                long = draw(options.seed, max(A.shape), demand.width, A.dtype, dual=False)
+                sketch, count = frames_converged(panels, np.asarray(long), goal)
             else:
-                count, gram, q = demand.sweeps, None, demand.sweeps - 1
-                sketch = (
-                    sketch_dual(panels, omega, q)
-                    if demand.dual
-                    else sketch_projected(panels, omega_s, q)
-                )
+                sketch, count, gram = sketch_converged(panels, omega_s, goal)
             found, sweeps = sketch.modes.V, sweeps + count
             if (rank := wanted(sketch.modes.S)) is not None:
                 f = _finish(panels, sketch, rank, form, options, gram, sweeps)

@@ -2,12 +2,11 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from distributed import Client, WorkerPlugin
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
@@ -38,33 +37,3 @@ def blas_threads(count: int) -> Iterator[None]:
     finally:
         with _lock:
             _holders.pop().close()
-
-
-class OneBlasThread(WorkerPlugin):
-    """For workers that no nanny has limited, those that join later included."""
-
-    name = "daskdual-blas"
-    idempotent = True
-
-    def setup(self, worker: Any) -> None:
-        """Set the limit."""
-        self.limit = ExitStack()
-        self.limit.enter_context(blas_threads(1))
-
-    def teardown(self, worker: Any) -> None:
-        """Lift it."""
-        self.limit.close()
-
-
-@contextmanager
-def blas_threads_on(client: Client) -> Iterator[None]:
-    """Give each worker thread of a cluster one BLAS thread inside the block."""
-    with suppress(OSError):  # a worker has died meanwhile
-        client.register_plugin(OneBlasThread())
-    try:
-        yield
-    finally:
-        # Another run may have lifted the limit, or the cluster may be gone.
-        with suppress(Exception):
-            if client.status == "running":
-                client.unregister_worker_plugin(OneBlasThread.name)

@@ -1,10 +1,7 @@
-"""Run one graph: directly, on a local scheduler, or on a cluster through the loss of workers."""
+"""Run one graph: directly, on a local scheduler, or on a cluster."""
 
-import logging
-import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -13,28 +10,14 @@ import dask
 import dask.core
 import dask.threaded
 from dask.callbacks import Callback
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, wait
-from distributed.client import ClosedClientError
-from distributed.comm import CommClosedError
 
-from daskdual.errors import RunError
-from daskdual.execution.blas import blas_threads, blas_threads_on
+from daskdual.execution.blas import blas_threads
 from daskdual.execution.graph import Graph, Node, value
-from daskdual.execution.preflight import no_workers, patience, require_workers
+from daskdual.execution.placement import Resources
+from daskdual.execution.preflight import require_workers
 from daskdual.execution.progress import listener
-from daskdual.execution.resources import (
-    Resources,
-    active_client,
-    active_scheduler,
-    cluster_resources,
-    local_resources,
-)
-
-POLL = 0.25  # seconds between looks at the cluster
-TRIES = 3  # of a pass that Dask has given up on
-log = logging.getLogger("daskdual")
+from daskdual.execution.resources import active_client, active_scheduler, local_resources
 
 Report = Callable[[int, int], None]
 
@@ -95,98 +78,6 @@ class LocalExecutor(Executor):
         return results
 
 
-class ClusterExecutor(Executor):
-    """What it keeps stays on the workers. Dask computes it again if they are lost."""
-
-    lazy = True
-
-    def __init__(self, client: Client) -> None:
-        super().__init__(cluster_resources(client))
-        self.client = client
-        self._started = self._asked = self._staffed = time.monotonic()
-
-    def run(self, label: str, gather: Node, keep: Sequence[Node] = (), width: int = 1) -> Any:
-        """See `Executor.run`."""
-        for _ in range(TRIES):
-            try:
-                return super().run(label, gather, keep, width)
-            except KilledWorker as error:
-                # Dask blames a task for the deaths of its workers, even if they were pre-empted.
-                log.warning("%s: workers keep dying, last %s", label, error.last_worker.address)
-            except (CancelledError, ClosedClientError, CommClosedError) as error:
-                raise RunError(
-                    f"the cluster went away during {label} ({type(error).__name__}): "
-                    "check the scheduler, and run again"
-                ) from None
-        raise RunError(
-            f"workers died again and again during {label}, most likely for lack of memory: "
-            "see their logs, and give them more"
-        )
-
-    def _compute(self, graph: Graph, report: Report | None, width: int) -> Sequence[Any]:
-        # The n × ℓ test matrix is in the graph on purpose.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            gather, *kept = self.client.get(self._placed(graph), graph.keys, sync=False)
-        self._started = self._asked = self._staffed = time.monotonic()
-        try:
-            self._finish(gather, graph, report)
-            gathered = gather.result()
-            for future in kept:
-                self._finish(future, graph, report)
-            gather.release()  # or the loss of its worker would run the whole pass again
-            return [gathered, *kept]
-        except BaseException:
-            # The traceback would keep the futures, and with them the work, alive.
-            for future in (gather, *kept):
-                future.release()
-            raise
-
-    def _placed(self, graph: Graph) -> Any:
-        """The tasks, with a preference for a worker on each that has a slot."""
-        workers = sorted(self.client.nthreads()) if graph.slots else []
-        if len(workers) < 2:
-            return graph.tasks
-        wishes = {key: [workers[slot % len(workers)]] for key, slot in graph.slots.items()}
-        notes = {"workers": defaultdict(list, wishes).__getitem__, "allow_other_workers": True}
-        layer = MaterializedLayer(graph.tasks, annotations=notes)
-        return HighLevelGraph({graph.name: layer}, {graph.name: set()})
-
-    def _finish(self, future: Any, graph: Graph, report: Report | None) -> None:
-        while not future.done():
-            self._wait(future, graph, report)
-        if future.status in ("error", "cancelled"):
-            future.result()
-
-    def _wait(self, future: Any, graph: Graph, report: Report | None) -> None:
-        try:
-            wait([future], timeout=POLL)
-            return
-        except TimeoutError:
-            pass
-        now = time.monotonic()
-        try:
-            workers = self.client.nthreads()
-            # Each question is a line in the scheduler's log, so a long pass asks ever less often.
-            if report and now - self._asked > (now - self._started) / 30:
-                self._asked = now
-                report(*self.client.run_on_scheduler(_progress, graph.token))
-        except (OSError, AttributeError, RuntimeError):  # the client is closing, each in its way
-            raise CommClosedError from None
-        if workers:
-            self._staffed = now
-        elif now - self._staffed > patience():
-            raise no_workers()
-
-
-def _progress(token: str, dask_scheduler: Any = None) -> tuple[int, int]:
-    """How many of a graph's tasks are done, and how many it has."""
-    groups = [group for name, group in dask_scheduler.task_groups.items() if token in name]
-    total = sum(sum(group.states.values()) for group in groups)
-    unfinished = ("waiting", "queued", "no-worker", "processing")
-    done = total - sum(group.states[state] for group in groups for state in unfinished)
-    return done, max(total, 1)
-
-
 @contextmanager
 def open_executor(lazy: bool) -> Iterator[Executor]:
     """The executor for a lazy matrix, or for one in memory. No cluster is ever started here."""
@@ -195,6 +86,10 @@ def open_executor(lazy: bool) -> Iterator[Executor]:
         if client is None:
             yield LocalExecutor(local_resources()) if lazy else Executor(Resources(1, 1, 0, False))
         else:
+            # These import `distributed`, which would be a good part of a small job's time.
+            from daskdual.execution.cluster import ClusterExecutor
+            from daskdual.execution.tuning import tuned
+
             require_workers(client)
-            with blas_threads_on(client):
+            with tuned(client):
                 yield ClusterExecutor(client)

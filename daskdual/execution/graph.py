@@ -68,6 +68,20 @@ def reduce(function: Callable[[list[Any]], Any], nodes: Sequence[Node], fan_in: 
     return nodes[0]
 
 
+def chain(
+    step: Callable[..., Any], steps: Sequence[Any], add: Callable[..., Any], slots: Sequence[Any]
+) -> Node:
+    """A sum in one chain of tasks for each slot. Each step takes the total before it, or None."""
+    chains = []
+    for slot, run in zip(slots, groups(steps, -(-len(steps) // len(slots))), strict=False):
+        total = None
+        for arguments in run:
+            total = task(step, total, *arguments).on(slot)
+        assert total is not None
+        chains.append(total)
+    return reduce(add, chains, 2)
+
+
 def groups(items: Sequence[Any], size: int) -> Iterator[Sequence[Any]]:
     """Cut items into the fewest runs of at most `size`, of about equal length."""
     count = -(-len(items) // size)

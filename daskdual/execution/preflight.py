@@ -3,15 +3,17 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client
 
 from daskdual.errors import RunError
 from daskdual.files.guarded import writing
 from daskdual.files.location import Location
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def patience() -> float:
@@ -27,7 +29,7 @@ def no_workers() -> RunError:
     )
 
 
-def require_workers(client: Client) -> None:
+def require_workers(client: "Client") -> None:
     """Wait for a worker, and check that the cluster runs this version of daskdual."""
     deadline, demand = time.monotonic() + patience(), None
     while not client.nthreads():
@@ -49,7 +51,7 @@ def require_workers(client: Client) -> None:
         raise RunError(f"{_some(wrong)}: install {ours} on the scheduler and on every worker")
 
 
-def require_paths(client: Client, read: Sequence[Location], written: Sequence[Location]) -> None:
+def require_paths(client: "Client", read: Sequence[Location], written: Sequence[Location]) -> None:
     """Check that every worker sees the places to be `read`, and a file put in each `written`."""
     for probe in written:
         writing(probe, probe.fs.pipe_file, probe.path, b"")
@@ -74,7 +76,7 @@ def _unseen(places: Sequence[Location]) -> str | None:
     return None
 
 
-def _ask(client: Client, question: Callable[..., Any], *args: Any) -> dict[str, Any]:
+def _ask(client: "Client", question: Callable[..., Any], *args: Any) -> dict[str, Any]:
     """The answer of each worker that is still there to give one."""
     answers = client.run(question, *args, on_error="ignore")
     return {f"worker {address}": answer for address, answer in answers.items()}

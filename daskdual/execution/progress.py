@@ -7,17 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from html import escape
-from typing import TypeAlias
-
-from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    Progress,
-    TaskID,
-    TaskProgressColumn,
-    TextColumn,
-    TimeElapsedColumn,
-)
+from typing import Any, TypeAlias
 
 Listener: TypeAlias = Callable[[str, int, int], None]
 """Called with the name of a pass, the tasks that are done, and the tasks in all."""
@@ -64,9 +54,12 @@ def _notebook_bars() -> Listener:
 
 @contextmanager
 def _terminal_bars() -> Iterator[None]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
     console = Console(stderr=True)
-    tasks: dict[str, TaskID] = {}
+    tasks: dict[str, Any] = {}
     with Progress(*columns, TimeElapsedColumn(), console=console, redirect_stdout=False) as display:
 
         def tell(label: str, done: int, total: int) -> None:

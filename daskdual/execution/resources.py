@@ -1,42 +1,49 @@
 """What the active scheduler has to work with."""
 
+import runpy
 import socket
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from typing import Any
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 import dask
 import dask.array as da
 import dask.local
+import dask.threaded
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
-from distributed import Client
-from distributed.system import MEMORY_LIMIT
 
+from daskdual.execution.placement import Resources
 from daskdual.execution.preflight import require_workers
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-@dataclass(frozen=True)
-class Resources:
-    """The workers of a cluster or, under a local scheduler, this process as the one worker."""
 
-    workers: int
-    threads: int  # of each worker
-    memory: int  # of each worker, in bytes
-    cluster: bool  # Dask's workers spill what they cannot hold
-    one_host: bool = True  # every worker sees this machine's temporary directory
+def _memory_limit() -> int:
+    """Dask's own figure, which knows of cgroups, without the import of all of `distributed`."""
+    spec = find_spec("distributed")
+    assert spec and spec.origin
+    return int(runpy.run_path(str(Path(spec.origin).with_name("system.py")))["MEMORY_LIMIT"])
+
+
+MEMORY_LIMIT = _memory_limit()
 
 
 def active_scheduler() -> Any:
     """The `get` function that a Dask array would be computed with."""
+    if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+        return dask.threaded.get  # Dask would import it, only to look for a client
     return get_scheduler(cls=da.Array)
 
 
-def active_client() -> Client | None:
+def active_client() -> "Client | None":
     """The client of the active scheduler, if that is a cluster."""
     owner = getattr(active_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
+    return owner if owner and isinstance(owner, import_module("distributed").Client) else None
 
 
 def local_resources() -> Resources:
@@ -46,7 +53,7 @@ def local_resources() -> Resources:
     return Resources(1, threads, MEMORY_LIMIT, cluster=False)
 
 
-def cluster_resources(client: Client) -> Resources:
+def cluster_resources(client: "Client") -> Resources:
     """A cluster, taken to consist of workers like its tightest one."""
     while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
         require_workers(client)
@@ -58,15 +65,3 @@ def cluster_resources(client: Client) -> Resources:
     here = {"127.0.0.1", "::1", "localhost", socket.gethostname()}
     one_host = all(url.startswith("inproc") or urlsplit(url).hostname in here for url in workers)
     return Resources(len(workers), threads, memory, cluster=True, one_host=one_host)
-
-
-class Cluster:
-    """Where a job runs: on the active scheduler, unless a subclass finds or starts another."""
-
-    def local(self) -> Resources | None:
-        """The workers that connecting would start, if any."""
-        return None
-
-    def connect(self, needed: bool = True) -> AbstractContextManager[object]:
-        """Make it the active scheduler, if one is needed."""
-        return nullcontext()

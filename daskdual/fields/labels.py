@@ -7,6 +7,7 @@ from typing import Any, cast
 from dask.base import tokenize
 from numpy.typing import NDArray
 
+from daskdual.arrays.parts import Array
 from daskdual.dual import DualArray
 from daskdual.readers.variables import Coordinate
 from daskdual.result import DualSVD
@@ -36,7 +37,8 @@ class Labels:
 
     def token(self) -> str:
         """A hash of all of them."""
-        return str(tokenize(vars(self)))
+        grids = {"valid": self.valid, "weights": self.weights}
+        return str(tokenize(vars(self) | {k: x is None or compact(x) for k, x in grids.items()}))
 
     def rows(self) -> list[tuple[str, str]]:
         """A description in labelled lines."""
@@ -60,3 +62,8 @@ class Labels:
 def labels_of(X: DualArray | DualSVD) -> Labels | None:
     """The labels of a matrix from `from_timeseries`, or of its decomposition."""
     return cast(Labels | None, X._labels)
+
+
+def compact(values: Array) -> tuple[Array, tuple[int, ...]]:
+    """An array without the axes along which it only repeats, which pickling would spell out."""
+    return values[tuple(slice(None if step else 1) for step in values.strides)], values.shape

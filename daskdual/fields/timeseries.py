@@ -1,27 +1,41 @@
 """A space × time field and its time derivative, as one dual matrix."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 
-from daskdual.arrays.parts import Array, working_dtype
+from daskdual.arrays.parts import working_dtype
+from daskdual.dense.stencil import Stencil
 from daskdual.dual import DualArray, with_labels
 from daskdual.errors import InputError
+from daskdual.execution.executors import Executor, open_executor
+from daskdual.execution.graph import value
+from daskdual.execution.placement import Resources
+from daskdual.fields.copy import Copy
 from daskdual.fields.joining import open_field, open_variable
 from daskdual.fields.labels import Labels
-from daskdual.fields.points import Points
-from daskdual.fields.stencil import Stencil
+from daskdual.fields.matrix import Prepared, dear, lazy_matrix
+from daskdual.fields.points import point_values, points_source
+from daskdual.fields.preparation import Preparation
+from daskdual.fields.survey import Findings, Survey
 from daskdual.fields.times import elapsed_times
 from daskdual.fields.weights import point_weights
 from daskdual.files.globs import matches
+from daskdual.files.identity import Origin
 from daskdual.files.location import Location
 from daskdual.passes.scratch import Scratch
+from daskdual.passes.temporary import Portable, Space, Temporary, copy_space
 from daskdual.readers.variables import Labelled
-from daskdual.sources.dask_arrays import source_array, sources_of
+from daskdual.sources.dask_arrays import sources_of
+from daskdual.sources.source import tile_bytes
 
 Scheme: TypeAlias = Literal["central", "forward"]
 
@@ -42,7 +56,9 @@ def from_timeseries(
 
     Rows are the points of space in C order, and columns are time. Points that are missing at
     all times are left out. Finding them, and the means, reads the field once, here, on the
-    active scheduler. After that a lazy field stays lazy, and its derivative is never stored.
+    active scheduler. A lazy field stays lazy. If all workers are on this machine and Dask's
+    temporary directory has room, that read leaves a decoded copy there for as long as the
+    matrix lives, and no decomposition decodes the field again.
 
     Parameters
     ----------
@@ -140,7 +156,7 @@ class TimeSeries:
             space,
             dims[axis],
             coordinates,
-            np.ones(grid, bool),
+            np.broadcast_to(True, grid),
             weights,
             elapsed[: len(stencil)],
             unit,
@@ -154,48 +170,96 @@ class TimeSeries:
         """Whether the field is read by tasks."""
         return isinstance(self.field.data, da.Array)
 
-    def outline(self) -> DualArray:
+    @cached_property
+    def survey(self) -> Survey:
+        """The pass that must come before any other."""
+        X = points_source(sources_of(self.field.data)[0], self.axis)
+        functions = np.ones((X.shape[1], 1))
+        preparation = Preparation.of(functions, len(self.stencil), self.labels.centered, X.dtype)
+        return Survey(X, preparation, self.labels.weights)
+
+    def outline(self, scratch: Scratch | None = None) -> DualArray:
         """The lazy matrix as if no point were missing, to plan with. Nothing is read."""
-        return self._matrix(self._points(), self.labels, None, lazy=True)
+        X, valid = self.survey.X, self.labels.valid.ravel()
+        bands = X.cut(0, max(1, tile_bytes() // X.dtype.itemsize // X.shape[1]))
+        found = Findings(bands, valid, 0, 0, [value(None)] * (len(bands) - 1), None)
+
+        def near(resources: Resources) -> Prepared:
+            copy = Copy(Path(), X.edges[1], X.dtype)
+            room = self._has_room(copy_space(scratch, resources))
+            return self._prepared(found._replace(copy=copy) if room else found)
+
+        return with_labels(lazy_matrix(self._prepared(found), near), self.labels)
 
     def matrix(self, scratch: Scratch | None = None) -> DualArray:
-        """Read the field once for its missing points and its means, and return the matrix."""
-        points, labels = self._points(), self.labels
-        sums, gaps = points.scan(len(self.stencil), self.lazy, scratch)
-        valid = gaps < self.field.data.shape[self.axis]
-        if labels.weights is not None:
-            valid &= labels.weights.ravel() > 0
-        if not valid.any():
+        """Survey the field, and return the matrix. Its files go to any `scratch` space."""
+        with open_executor(self.lazy) as executor:
+            if self.lazy:
+                A, found = self._lazy_matrix(executor, scratch)
+            else:
+                found = self._checked(self.survey.run(executor, None, None))
+                parts = self._prepared(found).parts()
+                whole = tuple(map(slice, (0, 0), parts[0].shape))
+                A = DualArray(*(part.tile(whole).compute() for part in parts))
+        labels = replace(self.labels, valid=found.valid.reshape(self.labels.valid.shape))
+        return with_labels(A, labels)
+
+    def _lazy_matrix(
+        self, executor: Executor, scratch: Scratch | None
+    ) -> tuple[DualArray, Findings]:
+        if scratch:
+            scratch.create()
+        survey, space = self.survey, copy_space(scratch, executor.resources)
+        for_copy = Temporary(space) if self._has_room(space) else None
+        large = tile_bytes() // 4 < survey.rows_bytes < space.free // 2
+        for_rows = Temporary(space) if large and not scratch else None
+        folder = Path(for_copy.directory.url) if for_copy else None
+        sight = None if scratch else survey.X.origin().look()  # a job looks for itself
+        found = self._checked(survey.run(executor, scratch or for_rows, folder))
+        here = replace(self._prepared(found), needs=(for_copy, for_rows))
+        rows = [value(Portable(x, for_rows)) for x in found.rows] if for_rows else found.rows
+        anywhere = self._prepared(found._replace(rows=rows, copy=None))
+
+        def near(resources: Resources) -> Prepared:
+            if sight and survey.X.origin().look().fingerprint != sight.fingerprint:
+                raise InputError(
+                    "the field's files have changed since from_timeseries read them: call it again"
+                )
+            if not (space.shared or resources.one_host):
+                return anywhere
+            return here if here.copied() else here.without_copy()
+
+        return lazy_matrix(anywhere, near), found
+
+    def _has_room(self, space: Space) -> bool:
+        X = self.survey.X
+        return dear(X) and 2 * math.prod(X.shape) * X.dtype.itemsize <= space.free
+
+    def _prepared(self, found: Findings) -> Prepared:
+        X, preparation = self.survey.X, self.survey.preparation
+
+        def origin(derivative: bool) -> Origin:
+            facts = self.axis, self.labels.token(), found.valid, vars(self.stencil), derivative
+            return Origin.joined([X.origin()], tokenize(facts))
+
+        return Prepared(X, preparation, self.stencil, found, origin)
+
+    def _checked(self, found: Findings) -> Findings:
+        if not found.valid.any():
             raise InputError(
                 "every point is missing at all times, or has weight 0: check the variable"
             )
-        if (broken := np.flatnonzero(valid & ((gaps > 0) | ~np.isfinite(sums)))).size:
-            raise self._gap(points, broken)
-        labels = replace(labels, valid=valid.reshape(labels.valid.shape))
-        return self._matrix(
-            points, labels, sums / len(self.stencil) if labels.centered else None, self.lazy
-        )
+        if found.broken:
+            raise self._gap(found.first_broken, found.broken)
+        return found
 
-    def _points(self) -> Points:
-        return Points(sources_of(self.field.data)[0], self.axis)
-
-    def _matrix(self, points: Points, labels: Labels, means: Array | None, lazy: bool) -> DualArray:
-        scales = None if labels.weights is None else np.sqrt(labels.weights.ravel())
-        parts = points.parts(np.flatnonzero(labels.valid), means, scales, self.stencil)
-        if lazy:
-            return with_labels(
-                DualArray(*map(source_array, parts, ("field", "derivative"))), labels
-            )
-        whole = tuple(map(slice, (0, 0), parts[0].shape))
-        return with_labels(DualArray(*(part.tile(whole).compute() for part in parts)), labels)
-
-    def _gap(self, points: Points, broken: Array) -> InputError:
-        values, labels = points.point(int(broken[0]), self.lazy), self.labels
+    def _gap(self, point: int, count: int) -> InputError:
+        values, labels = point_values(self.survey.X, point, self.lazy), self.labels
         step = int(np.argmin(np.isfinite(values)))
         where = []
         for dim, j in zip(
             (labels.time, *labels.space),
-            (step, *np.unravel_index(broken[0], labels.valid.shape)),
+            (step, *map(int, np.unravel_index(point, labels.valid.shape))),
             strict=True,
         ):
             coordinate = self.field.coordinates.get(dim)
@@ -206,6 +270,6 @@ class TimeSeries:
             "a gap (NaN or a fill value)" if np.isnan(values[step]) else "an infinite or huge value"
         )
         return InputError(
-            f"the field has {what} at {', '.join(where)}. Points affected: {len(broken):,}. "
+            f"the field has {what} at {', '.join(where)}. Points affected: {count:,}. "
             "Interpolate over them, or mask those points at all times"
         )

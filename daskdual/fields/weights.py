@@ -37,16 +37,15 @@ def point_weights(
                 )
         values = values.transpose([field.dims.index(dim) for dim in space if dim in field.dims])
         values = values[tuple(slice(None) if dim in field.dims else None for dim in space)]
+    values = np.where(np.isnan(values), 0, values).astype(float)  # areas are often missing on land
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError("weights must be finite, and none negative")
     try:
-        values = np.broadcast_to(values, grid).astype(float)
+        return np.broadcast_to(values, grid)
     except ValueError:
         raise InputError(
             f"weights of shape {values.shape} do not fit a grid of shape {grid}"
         ) from None
-    values[np.isnan(values)] = 0  # cell areas are often missing over land
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError("weights must be finite, and none negative")
-    return values
 
 
 def _cosines(name: str, coordinates: Mapping[str, Coordinate]) -> Coordinate:

@@ -189,7 +189,7 @@ class Location:
             Path(self.url).mkdir(exist_ok=True)
 
     @contextmanager
-    def replacing(self, sync: bool = True) -> Iterator[IO[bytes]]:
+    def replacing(self, sync: bool = True, buffering: int = -1) -> Iterator[IO[bytes]]:
         """A file to write, which then appears whole or not at all."""
         if not self.is_local:
             buffer = io.BytesIO()
@@ -198,7 +198,7 @@ class Location:
             return
         partial = Path(f"{self.url}.{uuid.uuid4().hex[:8]}")
         try:
-            with partial.open("wb") as file:
+            with partial.open("wb", buffering) as file:
                 yield file
                 if sync:
                     file.flush()

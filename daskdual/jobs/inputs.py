@@ -1,16 +1,21 @@
 """The input of a job: a matrix or a field, with the files that it comes from."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
 from daskdual.dual import DualArray, is_lazy, matrix_shape
 from daskdual.errors import InputError
+from daskdual.execution.placement import Resources
 from daskdual.fields.timeseries import TimeSeries
 from daskdual.files.globs import matches
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
 from daskdual.passes.scratch import Scratch
+from daskdual.passes.start import plan_passes
+from daskdual.planning.plan import Demand, Plan
+from daskdual.planning.planner import IDLE
 from daskdual.readers.matrices import open_dual
 from daskdual.result import DualSVD
 from daskdual.sources.dask_arrays import sources_of
@@ -86,6 +91,14 @@ class Input:
     def outline(self) -> DualArray:
         """The matrix, or for a field the most that it can be."""
         return self.data if isinstance(self.data, DualArray) else self.data.outline()
+
+    def plan(self, demand: Demand, resources: Resources, scratch: Scratch | None) -> Plan:
+        """The plan for that outline. A field's memory covers its survey too."""
+        if isinstance(self.data, DualArray):
+            return plan_passes(self.data, demand, resources, scratch)[1]
+        plan = plan_passes(self.data.outline(scratch), demand, resources, scratch)[1]
+        surveying = IDLE + resources.threads * self.data.survey.memory(resources)
+        return replace(plan, memory=max(plan.memory, surveying))
 
     def matrix(self, scratch: Scratch | None = None) -> DualArray:
         """The matrix. A field is read once for it."""

@@ -12,13 +12,13 @@ from daskdual.decompose.randomized import randomized
 from daskdual.dual import is_lazy
 from daskdual.errors import InputError, PathNotFoundError, RunError
 from daskdual.execution.executors import open_executor
+from daskdual.execution.placement import Cluster
 from daskdual.execution.preflight import require_paths, require_workers
-from daskdual.execution.resources import Cluster, active_client
+from daskdual.execution.resources import active_client
 from daskdual.files.identity import Sight, digest
 from daskdual.files.location import Location
 from daskdual.jobs.inputs import Input
 from daskdual.passes.scratch import Scratch
-from daskdual.passes.start import plan_passes
 from daskdual.planning.plan import Plan
 from daskdual.result import DualSVD, Form
 from daskdual.stores.checkpoint import Checkpoint
@@ -44,6 +44,7 @@ class Job:
 
     def __post_init__(self) -> None:
         self.demands = self.options.demands(self.input.outline)
+        self.cluster = self.cluster.suited(self.input.outline.standard.nbytes)
 
     @cached_property
     def sight(self) -> Sight:
@@ -58,7 +59,7 @@ class Job:
         if (resources := self.cluster.local()) is None:
             with self.cluster.connect(is_lazy(A)), open_executor(is_lazy(A)) as executor:
                 resources = executor.resources
-        return plan_passes(A, self.demands[-1], resources, scratch)[1]
+        return self.input.plan(self.demands[-1], resources, scratch)
 
     def stored(self, output: Output) -> DualSVD | None:
         """The result at an output, if this job would only compute it again."""
@@ -94,7 +95,7 @@ class Job:
         fingerprint, lazy = self.sight.fingerprint, self.input.lazy
         with self._claimed(output) as scratch:
             if lazy and (local := self.cluster.local()):  # refuse before starting anything
-                plan_passes(self.input.outline, self.demands[0], local, scratch)
+                self.input.plan(self.demands[0], local, scratch)
             with self.cluster.connect(lazy):
                 require_shared(self.input, scratch, output)
                 f = randomized(self.input.matrix(scratch), self.form, self.options, scratch)

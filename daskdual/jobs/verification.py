@@ -8,7 +8,7 @@ import numpy as np
 from daskdual.decompose.accuracy import RelativeErrors, relative_errors
 from daskdual.dense.modes import attainable
 from daskdual.dense.norms import error_floor
-from daskdual.execution.resources import Cluster
+from daskdual.execution.placement import Cluster
 from daskdual.jobs.inputs import Input
 from daskdual.jobs.job import require_shared
 from daskdual.result import DualSVD
@@ -30,7 +30,7 @@ def verify(
     data: Input, f: DualSVD, cluster: Cluster, max_re1: float | None, max_re2: float | None
 ) -> tuple[RelativeErrors, dict[str, Measure]]:
     """The errors, and each against its limit: by default the tolerance, or as recorded."""
-    with cluster.connect(data.lazy):
+    with cluster.suited(data.outline.standard.nbytes).connect(data.lazy):
         require_shared(data)
         errors = relative_errors(data.matrix(), f)
 

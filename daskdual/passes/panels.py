@@ -1,8 +1,10 @@
 """A dual matrix cut into row panels, and the passes that the algorithms make over it."""
 
+import itertools
 import operator
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from daskdual.arrays.parts import Array, Part
 from daskdual.dense.krylov import Gram
 from daskdual.dual import DualArray
 from daskdual.execution.executors import Executor
-from daskdual.execution.graph import Node, groups, inline, reduce, task, value
+from daskdual.execution.graph import Node, chain, hold, inline, reduce, task, value
 from daskdual.passes import kernels, tsqr
 from daskdual.passes.kernels import Place
 from daskdual.passes.scratch import Scratch
@@ -38,7 +40,7 @@ class Panels:
         self.wide = self.shape != self.plan.shape
         self.panels = spans(self.layout.panels)
         self.norms: dict[int, float] = {}  # of each part, from its first read
-        self._passes = 0
+        self._passes = itertools.count(1)
 
     def sweep(self, W: Array | DualArray | None, keep: bool, name: str) -> tuple[Tree, Summary]:
         """Factor A W = Z R and form Z* A. With no W, factor A itself.
@@ -57,12 +59,15 @@ class Panels:
         else:
             leaves = self._read_twice(parts, right, width, name)
         Z = tsqr.grow(leaves, width, self.layout.fan_in, keep)
+        return self._finish_sweep(Z, keep, name if once else f"{name}, second read")
+
+    def _finish_sweep(self, Z: Tree, keep: bool, name: str) -> tuple[Tree, Summary]:
+        once = self.layout.reads == 1
         kept = list(Z.factors(leaves=once)) if keep else []
-        name = name if once else f"{name}, second read"
         return Z, self._summarise(name, Z.summary, kept, more=keep and not once)
 
     def _read_once(self, parts: range, rows: slice, W: list[Node], width: int, keep: bool) -> Tree:
-        tiles = [self._panel(part, rows) for part in parts]
+        tiles = [self._panel(part, rows, thin=bool(W)) for part in parts]
         pair = inline(kernels.sweep_panel, tiles, W, width).on(self._slot(rows))
         return tsqr.branch(pair, min(rows.stop - rows.start, width), keep)
 
@@ -99,7 +104,9 @@ class Panels:
 
     def gram(self) -> Gram:
         """A_s* A_s, from one read."""
-        shares = [task(kernels.gram, self._panel(0, k)).on(self._slot(k)) for k in self.panels]
+        shares = [
+            task(kernels.gram, self._panel(0, k, thin=False)).on(self._slot(k)) for k in self.panels
+        ]
         gram = Gram(*self._run("Gram matrix", reduce(kernels.add_grams, shares, 4), ()))
         self.norms[0] = gram.norm
         return gram
@@ -129,11 +136,17 @@ class Panels:
             return panels[0].compute()
         by_row = dict(zip(self.layout.panels, panels, strict=False))
         edges = (self.layout.panels, (0, columns))
-        return as_dask(lambda box: by_row[box[0].start], edges, self.dtype, name)
+        # A cluster computes the panels of a lost worker again, maybe from a decoded copy.
+        needs = self.tiles.parts if self.executor.resources.cluster and not self.scratch else None
+        return as_dask(lambda box: by_row[box[0].start], edges, self.dtype, name, needs=needs)
+
+    def cut(self, X: Array) -> list[Node]:
+        """The panels of a tall matrix that is in memory."""
+        return [task(hold, value(X[rows])) for rows in self.panels]
 
     def _multiply(self, part: int, rows: slice, W: Node | None, Q: Node | None) -> Node:
         """A_k W and Q* A_k for one panel, summed over its tiles."""
-        tiles = self._panel(part, rows)
+        tiles = self._panel(part, rows, thin=True)
         if self.layout.reads == 1:
             return task(kernels.accumulate, None, tiles, W, Q).on(self._slot(rows))
         steps = [([tile], W, Q) for tile in tiles]
@@ -143,17 +156,11 @@ class Panels:
         self, rows: slice, step: Callable[..., Any], steps: Sequence[Any], add: Callable[..., Any]
     ) -> Node:
         """A sum over a panel's tiles, in a few chains of tasks that each pass their total on."""
-        chains = []
-        for lane, run in enumerate(groups(steps, -(-len(steps) // self.layout.lanes))):
-            total = None
-            for arguments in run:
-                total = task(step, total, *arguments).on(self._slot(rows, lane))
-            assert total is not None
-            chains.append(total)
-        return reduce(add, chains, 2)
+        lanes = range(self.layout.lanes)
+        return chain(step, steps, add, [self._slot(rows, lane) for lane in lanes])
 
-    def _panel(self, part: int, rows: slice) -> list[Any]:
-        return [self.read(part, box, rows) for box in self.tiles.boxes(part, rows)]
+    def _panel(self, part: int, rows: slice, thin: bool) -> list[Any]:
+        return [self.read(part, box, rows, thin) for box in self.tiles.boxes(part, rows)]
 
     def _slot(self, rows: slice, lane: int = 0) -> int | None:
         """Dask spreads only many like tasks. Few, or chained, they all stay where W is."""
@@ -162,24 +169,47 @@ class Panels:
             return None
         return bisect_left(self.layout.panels, rows.start) * self.layout.lanes + lane
 
-    def read(self, part: int, box: Box, panel: slice) -> list[Any]:
-        """A tile and its place, as the kernels take them."""
+    def read(self, part: int, box: Box, panel: slice, thin: bool = False) -> list[Any]:
+        """A tile and its place, as the kernels take them. It may serve `thin` products alone."""
         place = Place(part, box, panel, self.shape[1], self.wide, part not in self.norms)
-        return [self.tiles.read(part, box), place]
+        return [self.tiles.read(part, box, thin), place]
 
     def _summarise(
         self, name: str, gather: Node, keep: Sequence[Node], more: bool = False
     ) -> Summary:
-        summary = Summary(*self._run(name, gather, keep, more))
-        self.norms = dict(enumerate(summary.norms)) | self.norms
+        return self._noted(self._run(name, gather, keep, more))
+
+    def _noted(self, gathered: Sequence[Any]) -> Summary:
+        summary = Summary(*gathered)
+        self.norms.update(dict(enumerate(summary.norms)) | self.norms)
         return summary
 
     def _run(self, name: str, gather: Node, keep: Sequence[Node], more: bool = False) -> Any:
         """Run a pass. What it keeps may be `more` of what the last one kept."""
-        self._passes += 1
         count = f" of {len(self.plan.passes)}" if self.plan._certain else ""
-        label = f"pass {self._passes}{count}: {name}"
+        label = f"pass {next(self._passes)}{count}: {name}"
         width = len(self.panels) * self.layout.lanes
         if self.scratch:
             return self.scratch.run(self.executor, label, gather, keep, width, more)
         return self.executor.run(label, gather, [*keep, *self.tiles.to_keep()], width)
+
+
+class Turned(Panels):
+    """The adjoint of a matrix that is chunked in frames, which a sweep then reads only once.
+
+    Its W runs along the long side. Its Z is small, so one that is kept comes to the client.
+    """
+
+    def __init__(self, A: Panels) -> None:
+        assert A.layout.turned
+        plan, parts = replace(A.plan, layout=A.layout.turned), A.tiles.parts
+        tiles = Tiles([part.adjoint() for part in parts], plan, None)
+        super().__init__(tiles, A.demand, A.executor, A.scratch)
+        self.wide, self.norms, self._passes = not A.wide, A.norms, A._passes
+
+    def _finish_sweep(self, Z: Tree, keep: bool, name: str) -> tuple[Tree, Summary]:
+        if not keep:
+            return super()._finish_sweep(Z, keep, name)
+        whole = task(np.vstack, Z.times(np.eye(Z.columns, dtype=self.dtype)))
+        Q, summary = self._run(name, task(list, [whole, Z.summary]), ())
+        return Tree(value(Q), value(summary), Z.columns), self._noted(summary)

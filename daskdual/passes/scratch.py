@@ -1,17 +1,15 @@
 """The disk space that a job may use between its passes."""
 
 import atexit
+import io
 import shutil
-import tempfile
+import threading
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
-import psutil
 
 from daskdual.arrays.parts import Array
 from daskdual.errors import DaskDualError, PathNotFoundError
@@ -21,6 +19,8 @@ from daskdual.files.guarded import reading, writing
 from daskdual.files.location import Location
 from daskdual.passes.tsqr import first
 from daskdual.planning.plan import Demand, Layout
+
+_parsing = threading.Lock()  # NumPy parses headers with `ast`, which is not thread-safe in 3.11
 
 
 class Scratch:
@@ -34,7 +34,7 @@ class Scratch:
         self.space = space
         self.directory = space / (name or f"daskdual-{uuid.uuid4().hex[:12]}")
         self._kept: list[tuple[str, int]] = []  # folders, and how many arrays each holds
-        self._latest = self._pinned = ""
+        self._latest, self._pinned = "", set[str]()
 
     def free(self) -> int:
         """The bytes that can still be written."""
@@ -64,9 +64,13 @@ class Scratch:
         """A choice that steers the next pass: this one, unless an earlier run has made it."""
         return choice
 
+    def resuming(self) -> bool:
+        """Whether the next pass will be taken from an earlier run."""
+        return False
+
     def pin(self) -> None:
         """Let no later pass replace what the last one kept."""
-        self._pinned = self._latest
+        self._pinned.add(self._latest)
 
     def run(
         self,
@@ -87,7 +91,7 @@ class Scratch:
         done = reduce(len, parked, 64) if parked else None
         gathered = executor.run(label, task(first, [gather, done]), (), width)
         self._point_at(folder, keep)
-        replaced = [old for old, _ in self._kept if not more and old != self._pinned]
+        replaced = [old for old, _ in self._kept if not more and old not in self._pinned]
         self._kept = [
             *(kept for kept in self._kept if kept[0] not in replaced),
             (folder, len(keep)),
@@ -111,22 +115,6 @@ class Scratch:
         """Called when a pass is done, before what it replaces is removed."""
 
 
-def temporary_directory() -> str:
-    """Where Dask puts its temporary files."""
-    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-
-
-def temporary_space() -> int:
-    """The free bytes there, or none if the directory is really memory."""
-    path = Path(temporary_directory()).resolve()
-    if not path.is_dir():
-        return 0
-    mounts = [m for m in psutil.disk_partitions(all=True) if path.is_relative_to(m.mountpoint)]
-    if mounts and max(reversed(mounts), key=lambda m: len(m.mountpoint)).fstype == "tmpfs":
-        return 0
-    return shutil.disk_usage(path).free
-
-
 def park(place: Location, array: Array) -> None:
     """Write an array, so that it is there whole or not at all."""
     writing(place, _save, place, array, True)
@@ -146,10 +134,9 @@ def fetch(place: Location) -> Array:
 
 
 def _load(place: Location) -> Array:
-    if place.is_local:
-        return np.asarray(np.load(place.url, mmap_mode="r"))
-    with place.open() as file:
-        return np.asarray(np.load(file))
+    stored = place.url if place.is_local else io.BytesIO(place.read())
+    with _parsing:
+        return np.asarray(np.load(stored, mmap_mode="r" if place.is_local else None))
 
 
 def read_through(place: Location, read: Callable[[], Array]) -> Array:

@@ -1,17 +1,16 @@
 """From a dual matrix and a demand to a plan, and to the panels that carry it out."""
 
 import logging
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from daskdual.dual import DualArray, is_lazy
 from daskdual.execution.blas import blas_threads
 from daskdual.execution.executors import open_executor
-from daskdual.execution.resources import Resources
-from daskdual.files.location import Location
+from daskdual.execution.placement import Resources
 from daskdual.passes.panels import Panels
-from daskdual.passes.scratch import Scratch, temporary_directory, temporary_space
+from daskdual.passes.scratch import Scratch
+from daskdual.passes.temporary import Temporary, copy_space
 from daskdual.passes.tiles import Tiles
 from daskdual.planning.plan import Demand, Plan
 from daskdual.planning.planner import make_plan, plan_in_memory
@@ -25,15 +24,12 @@ def plan_passes(
     A: DualArray, demand: Demand, resources: Resources, scratch: Scratch | None
 ) -> tuple[Sequence[Source], Plan]:
     """The parts of A with their long side as rows, and the plan for them."""
-    parts = sources_of(A.standard, A.infinitesimal)
+    parts = [x.near(resources) if x.near else x for x in sources_of(A.standard, A.infinitesimal)]
     if wide := A.shape[0] < A.shape[1]:
         parts = [part.adjoint() for part in parts]
     if not is_lazy(A):
         return parts, plan_in_memory(parts, wide, demand, resources)
-    if scratch and scratch.space.is_local:
-        for_copy = scratch.free()
-    else:
-        for_copy = temporary_space() if resources.one_host and parts[0].costly else 0
+    for_copy = copy_space(scratch, resources).free if parts[0].costly else 0
     if scratch is None:
         return parts, make_plan(parts, wide, demand, resources, for_copy=for_copy)
     kept = scratch.durable, scratch.layout(demand)
@@ -53,10 +49,8 @@ def open_panels(A: DualArray, demand: Demand, scratch: Scratch | None = None) ->
             # Threads gain nothing on so small a sketch, and go on spinning into the next pass.
             cleanup.enter_context(blas_threads(1))
         copy = None
-        if plan.copy == "scratch":
-            shared = scratch.directory.url if scratch and scratch.space.is_local else None
-            directory = tempfile.TemporaryDirectory(
-                prefix="daskdual-", dir=shared or temporary_directory(), ignore_cleanup_errors=True
-            )
-            copy = Location(cleanup.enter_context(directory))
+        if plan.copy == "scratch" and not parts[0].copied:
+            own = Temporary(copy_space(scratch, executor.resources))
+            cleanup.callback(own.remove)
+            copy = own.directory
         yield Panels(Tiles(parts, plan, copy), demand, executor, scratch)

@@ -26,9 +26,11 @@ class Tiles:
         down, across = source.cut(0, height, rows), source.cut(1, width)
         return list(itertools.product(spans(down), spans(across)))
 
-    def read(self, part: int, box: Box) -> Node:
-        """The node that yields a tile."""
+    def read(self, part: int, box: Box, thin: bool) -> Node:
+        """The node that yields a tile or, for `thin` products, whatever can stand for it."""
         corner = (box[0].start, box[1].start)
+        if thin and (operand := self.parts[part].operand):
+            return operand(box)
         if part == 0 and self.plan.copy == "memory":
             if corner not in self._held:
                 self._held[corner] = task(hold, self.parts[0].tile(box))

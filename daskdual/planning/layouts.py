@@ -4,12 +4,15 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import dask
+
 from daskdual.arrays.boxes import Edges, longest
-from daskdual.execution.resources import Resources
+from daskdual.execution.placement import Resources
 from daskdual.planning.plan import Demand, Layout
 from daskdual.sources.source import Source, tile_bytes
 
 MiB = 2**20
+SERVED = 16  # threads that a scheduler easily keeps busy with tiles of the least size
 
 
 def layouts(parts: Sequence[Source], demand: Demand, resources: Resources) -> Iterator[Layout]:
@@ -24,7 +27,8 @@ def layouts(parts: Sequence[Source], demand: Demand, resources: Resources) -> It
     # Panels of a few tiles save tasks, as long as there are enough to keep every thread busy.
     # One much shorter than the sketch is wide would cost more to merge than to read.
     tile = tile_bytes() // (n * size)
-    rows = max(tile, min(4 * tile, share // 4), 16 * demand.columns)
+    grown = grown_tile(resources)
+    rows = max(tile, min(4 * grown // (n * size), share // 4), 16 * demand.columns)
     for height in _halving(
         min(rows, share), max(tallest.grain(0), 2 * demand.columns * demand.sketched)
     ):
@@ -33,7 +37,8 @@ def layouts(parts: Sequence[Source], demand: Demand, resources: Resources) -> It
         if not demand.sketched:
             yield Layout(panels, ((m, n), (m, n)), reads=1, lanes=1, fan_in=fan_in)
         elif not (idle and parts[0].grain(1) < n):
-            tiles = tuple(_tile(part, panels, tile_bytes() // size) for part in parts)
+            entries = max(tile_bytes() // size, min(grown // size, height * n // 4))
+            tiles = tuple(_tile(part, panels, entries) for part in parts)
             yield Layout(panels, tiles, reads=1, lanes=1, fan_in=fan_in)
     if not demand.sketched:
         return
@@ -44,7 +49,7 @@ def layouts(parts: Sequence[Source], demand: Demand, resources: Resources) -> It
         return Layout(panels, tiles, reads=2, lanes=lanes, fan_in=fan_in)
 
     # Each tile's product is added to all of its panel's, so larger tiles waste less.
-    for entries in _halving(2 * tile_bytes() // size, tile_bytes() // size // 16):
+    for entries in _halving(2 * grown // size, tile_bytes() // size // 16):
         height = min(max(entries // (16 * demand.columns), demand.columns), share)
         yield twice(tallest.cut(0, height), entries)
 
@@ -52,6 +57,14 @@ def layouts(parts: Sequence[Source], demand: Demand, resources: Resources) -> It
     for height in _halving(tallest.grain(0) // 2 + 1, max(tallest.grain(0) // 32, n)):
         if 1 < height < tallest.grain(0):
             yield twice(replace(tallest, divisible=(0,)).cut(0, height), tile_bytes() // size)
+
+
+def grown_tile(resources: Resources) -> int:
+    """The bytes of a tile. More threads get larger ones, or the scheduler would hold them up."""
+    if dask.config.get("daskdual.tile-size", None) is not None:
+        return tile_bytes()
+    wanted = tile_bytes() * resources.workers * resources.threads // SERVED
+    return max(tile_bytes(), min(wanted, resources.memory // resources.threads // 8))
 
 
 def _tile(part: Source, panels: Edges, entries: int) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from daskdual.arrays.boxes import longest, spans
 from daskdual.planning.plan import IF_NEEDED, Demand, Layout, Pass
@@ -28,11 +29,14 @@ def list_passes(
     passes: list[Pass] = []
 
     def add(name: str, read: Sequence[int], tasks: int) -> None:
-        times = {("A_s", "A_i")[part]: again[part] for part in read}
-        if copied and passes and 0 in read:
-            del times["A_s"]
-            times = {"the copy of A_s": 1} | times
-        passes.append(Pass(name, tuple(times), whole * sum(times.values()), tasks))
+        names = [
+            "the copy of A_s"
+            if parts[part].copied or (copied and passes and not part)
+            else ("A_s", "A_i")[part]
+            for part in read
+        ]
+        times = (1 if "copy" in name else again[j] for name, j in zip(names, read, strict=True))
+        passes.append(Pass(name, tuple(dict.fromkeys(names)), whole * sum(times), tasks))
 
     def sweep(name: str, keep: bool, note: str = "") -> None:
         each = 3 if keep else 1  # a Q that is kept parts from its summary
@@ -49,7 +53,12 @@ def list_passes(
     if not demand.sweeps:
         add("compare", swept, tiles[0] + panels + merges)
         return tuple(passes)
-    if demand.converging and demand.sweeps > 1:
+    if layout.turned:
+        adjoints, alone = [part.adjoint() for part in parts], replace(demand, derivative_sweeps=0)
+        passes += list_passes(adjoints, alone, layout.turned, copied)[:-1]
+        if not demand.converging:
+            products("last projection", 0, kept=0)
+    elif demand.converging and demand.sweeps > 1:
         if layout.gram:
             products("Gram matrix", 0, kept=0)
         else:

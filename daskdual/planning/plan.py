@@ -9,7 +9,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from daskdual.arrays.boxes import Edges, longest
-from daskdual.execution.resources import Resources
+from daskdual.execution.placement import Resources
 from daskdual.markup import table
 
 IF_NEEDED = ", if needed"
@@ -43,6 +43,7 @@ class Layout(NamedTuple):
     fan_in: int
     gram: bool = False  # one pass for A* A takes the place of the sweeps that only steer
     blocks: int = 0  # of a Krylov space, that the client can hold
+    turned: "Layout | None" = None  # of the adjoint, if that is swept instead, in one read
 
 
 class Pass(NamedTuple):
@@ -82,6 +83,7 @@ class Plan:
     scratch: int
     tall: Literal["memory", "scratch", "spill"]
     copy: Literal["memory", "scratch"] | None
+    _wanted: int = 0  # the free space that a decoded copy lacks
 
     @property
     def bytes_read(self) -> int:
@@ -107,7 +109,7 @@ class Plan:
             "memory_limit": self.resources.memory,
             "panels": len(self.layout.panels) - 1,
             "panel_length": longest(self.layout.panels),
-            "reads_per_sweep": self.layout.reads,
+            "reads_per_sweep": (self.layout.turned or self.layout).reads,
             "fan_in": self.layout.fan_in,
             "passes": [step._asdict() for step in self.passes],
             "bytes_read": self.bytes_read,
@@ -116,6 +118,7 @@ class Plan:
             "scratch": self.scratch,
             "tall": self.tall,
             "copy": self.copy,
+            "space_for_a_copy": self._wanted or None,
         }
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -134,15 +137,24 @@ class Plan:
                 f"{len(layout.panels) - 1:,} of up to {longest(layout.panels):,} "
                 f"{'columns' if m < n else 'rows'}, merged {layout.fan_in} at a time",
             ),
-            ("reads per sweep", str(layout.reads)),
+            ("reads per sweep", str((layout.turned or layout).reads)),
             *self._pass_rows(),
             ("bytes read", most + format_bytes(self.bytes_read)),
             ("tasks", f"{most}{self.tasks:,}"),
             ("tall intermediates", where[self.tall]),
-            ("decoded copy of A_s", where[self.copy] if self.copy else "none"),
+            ("decoded copy of A_s", where[self.copy] if self.copy else self._no_copy()),
             ("projected memory", f"{format_bytes(self.memory)} per worker"),
             ("projected scratch", format_bytes(self.scratch)),
         ]
+
+    def _no_copy(self) -> str:
+        if not self._wanted:
+            return "none"
+        whole = self.shape[0] * self.shape[1] * self.dtype.itemsize
+        return (
+            f"none; {format_bytes(self._wanted)} of scratch space on a file system would save "
+            f"decoding up to {format_bytes(self.bytes_read - whole)} again"
+        )
 
     def _pass_rows(self) -> Iterator[tuple[str, str]]:
         """A line for each pass, or for each run of those that may not be needed."""

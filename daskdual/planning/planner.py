@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Literal
 
 from dask.utils import format_bytes
-from distributed.system import MEMORY_LIMIT
 
 from daskdual.arrays.boxes import longest
 from daskdual.errors import TooLargeError
-from daskdual.execution.resources import Resources
+from daskdual.execution.placement import Resources
+from daskdual.execution.resources import MEMORY_LIMIT
 from daskdual.planning.layouts import MiB, layouts, task_memory, tile_size
 from daskdual.planning.passes import list_passes
 from daskdual.planning.plan import Demand, Layout, Plan
@@ -53,7 +53,8 @@ def make_plan(
     """
     (m, n), size = parts[0].shape, parts[0].dtype.itemsize
     layout, working = _fit(parts, demand, resources, earlier)
-    room = (COMFORT * resources.memory - working) * resources.workers
+    total = COMFORT * resources.memory * resources.workers
+    room = total - working * resources.workers
 
     # Workers never hold quite even shares.
     uneven = 1 if resources.workers == 1 else 1.25
@@ -61,6 +62,8 @@ def make_plan(
     tall: Literal["memory", "scratch", "spill"]
     if not kept or (uneven * kept <= room and not durable):
         tall = "memory"
+    elif resources.cluster and not durable and (scratch or 0) < uneven * kept <= total:
+        tall = "spill"  # only what the tiles crowd out
     elif scratch is not None:
         tall = "scratch"
     elif resources.cluster:
@@ -81,34 +84,74 @@ def make_plan(
         )
 
     copy: Literal["memory", "scratch"] | None = None
-    whole = m * n * size
+    whole, wanted = m * n * size, 0
+    field = parts[0].computed and parts[1].operand  # whose survey found no room for its copy
     if parts[0].costly and demand.sweeps * layout.reads > 1 and whole > tile_bytes():
         if uneven * (held + whole) <= room / 2 and tall == "memory":
             copy, held = "memory", held + whole
         elif 2 * (disk + whole) <= for_copy:
             copy, disk = "scratch", disk + whole
+        else:
+            wanted = 2 * (disk + whole)
+    elif field and whole > tile_bytes():
+        wanted = 2 * (disk + whole)
 
     memory = working + uneven * held / resources.workers
     if layout is not earlier:
         dear, spare = parts[0].costly and not copy, COMFORT * resources.memory - memory
         layout = steered(layout, parts[0], demand, dear, spare / resources.threads)
+        if layout.reads == 2 and (dear or (field and not copy)):
+            layout = layout._replace(turned=_turned(parts, demand, resources))
+    if layout.turned:
+        memory = max(memory, _memory(_adjoints(parts), demand, layout.turned, resources))
     memory += layout.gram * resources.threads * gram_memory(parts[0])
     if tall == "spill":
         memory = min(working + kept, DANGER * resources.memory)
     passes = list_passes(parts, demand, layout, copied=copy is not None)
     shape = (n, m) if wide else (m, n)
-    return Plan(shape, parts[0].dtype, resources, layout, passes, int(memory), disk, tall, copy)
+    if parts[0].copied:
+        copy, disk = "scratch", disk + parts[0].copied
+    facts = passes, int(memory), disk, tall, copy, wanted
+    return Plan(shape, parts[0].dtype, resources, layout, *facts)
+
+
+def _adjoints(parts: Sequence[Source]) -> list[Source]:
+    return [part.adjoint() for part in parts]
+
+
+def _memory(parts: Sequence[Source], demand: Demand, layout: Layout, resources: Resources) -> int:
+    busy = min(resources.threads, (len(layout.panels) - 1) * layout.lanes)
+    return IDLE + busy * task_memory(parts, demand, layout)
+
+
+def _turned(parts: Sequence[Source], demand: Demand, resources: Resources) -> Layout | None:
+    """A layout that sweeps the adjoint in one read, if a sketch of the long side fits."""
+    parts = _adjoints(parts)
+    if demand.dual or demand.sweeps < 2 or _gathered(parts[0], demand) > MEMORY_LIMIT / 2:
+        return None
+    for layout in layouts(parts, demand, resources):
+        if layout.reads == 2:
+            break
+        if _memory(parts, demand, layout, resources) <= COMFORT * resources.memory:
+            return steered(layout, parts[0], demand, dear=False, room=0)
+    return None
+
+
+def _gathered(part: Source, demand: Demand) -> int:
+    """The least that the client needs."""
+    steering = demand.converging or demand.derivative_sweeps
+    sketches = 6 * part.shape[1] * demand.columns * part.dtype.itemsize
+    return sketches + (FEWEST_BLOCKS * block_memory(part, demand) if steering else 0)
 
 
 def _fit(
     parts: Sequence[Source], demand: Demand, resources: Resources, earlier: Layout | None
 ) -> tuple[Layout, int]:
     """The best layout that the workers can hold, and the memory that it takes in each."""
-    n, size = parts[0].shape[1], parts[0].dtype.itemsize
 
     def memory(layout: Layout) -> int:
-        busy = min(resources.threads, (len(layout.panels) - 1) * layout.lanes)
-        return IDLE + busy * task_memory(parts, demand, layout)
+        turned = layout.turned and _memory(_adjoints(parts), demand, layout.turned, resources)
+        return max(_memory(parts, demand, layout, resources), turned or 0)
 
     tried: list[Layout] = []
     tallest = max(part.grain(0) for part in parts)
@@ -125,10 +168,7 @@ def _fit(
     layout = min(tried, key=memory)
     if earlier and memory(earlier) <= DANGER * resources.memory:
         layout = earlier
-    needed = memory(layout)
-    gathered = 6 * n * demand.columns * size
-    if demand.converging or demand.derivative_sweeps:
-        gathered += FEWEST_BLOCKS * block_memory(parts[0], demand)
+    needed, gathered = memory(layout), _gathered(parts[0], demand)
     if needed > DANGER * resources.memory:
         if not demand.sketched:
             remedy = "use the randomized rccdsvd or rcdsvd"

@@ -1,8 +1,8 @@
 """How a job that converges finds its next test matrix: from A* A itself, or a Krylov space."""
 
 import numpy as np
-from distributed.system import MEMORY_LIMIT
 
+from daskdual.execution.resources import MEMORY_LIMIT
 from daskdual.planning.plan import Demand, Layout
 from daskdual.sources.source import Source
 

@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 import psutil
 from dask.utils import format_bytes
-from distributed.system import MEMORY_LIMIT
 
 from daskdual.arrays.boxes import Box, regular_edges
 from daskdual.arrays.parts import Array
 from daskdual.errors import InputError, TooLargeError
 from daskdual.execution.graph import inline
+from daskdual.execution.resources import MEMORY_LIMIT
 from daskdual.files.guarded import corrupt, no_ranges, reading
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location

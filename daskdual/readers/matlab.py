@@ -5,8 +5,7 @@ from functools import partial
 from typing import IO
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy  # which loads its parts on first use
 
 from daskdual.arrays.parts import Array
 from daskdual.errors import InputError

@@ -53,23 +53,35 @@ class ChunkFiles:
             return self._chunk(pieces[0].chunk, shards)[pieces[0].in_chunk]
         out = np.empty(extent(box), self.dtype, self.order)
         for index, in_chunk, in_box in pieces:
-            out[in_box] = self._chunk(index, shards)[in_chunk]
+            target = out[in_box]
+            whole = target.shape == self.chunks and target.flags[self.order]
+            if (chunk := self._chunk(index, shards, target if whole else None)) is not target:
+                target[...] = chunk[in_chunk]
         return out
 
-    def _chunk(self, index: tuple[int, ...], shards: dict[Path, Any]) -> Array:
+    def _chunk(
+        self, index: tuple[int, ...], shards: dict[Path, Any], out: Array | None = None
+    ) -> Array:
         per_shard = self.per_shard or (1,) * len(index)
         outer, inner = zip(*map(divmod, index, per_shard), strict=True)
         path = self.root / self.separator.join((*self.prefix, *map(str, outer)))
-        chunk: Array = reading(path, self._decode, path, inner, shards)
+        chunk: Array = reading(path, self._decode, path, inner, shards, out)
         return chunk if chunk.flags.aligned else chunk.copy(order="K")
 
-    def _decode(self, path: Path, inner: Sequence[int], shards: dict[Path, Any]) -> Array:
+    def _decode(
+        self, path: Path, inner: Sequence[int], shards: dict[Path, Any], out: Array | None
+    ) -> Array:
+        """A chunk. It may be decoded straight into `out`."""
         data = self._from_shard(path, inner, shards) if self.per_shard else self._map(path)
         if data is None:
             return np.full(self.chunks, self.fill, self.dtype)
         size = math.prod(self.chunks) * self.dtype.itemsize
         for codec in self.codecs:
-            _require_size(codec, data, size)
+            if _claimed_size(codec, data, size) == size and codec is self.codecs[-1]:
+                # NumPy asks for huge pages, which spare a large chunk most of its page faults.
+                out = np.empty(self.chunks, self.dtype, self.order) if out is None else out
+                codec.decode(data, out.reshape(-1, order=self.order).view(np.uint8))
+                return out
             data = codec.decode(data)
         return np.frombuffer(data, self.dtype).reshape(self.chunks, order=self.order)
 
@@ -96,8 +108,8 @@ class ChunkFiles:
             return None
 
 
-def _require_size(codec: Any, data: Any, size: int) -> None:
-    """A decoder sets aside whatever its stream's header claims, however damaged that is."""
+def _claimed_size(codec: Any, data: Any, size: int) -> int:
+    """What a stream's header claims, or 0. A decoder would set that aside, however absurd."""
     head, claimed = bytes(memoryview(data)[:18]).ljust(18, b"\0"), 0
     if codec.codec_id == "blosc":
         claimed, stored = struct.unpack_from("<I4xI", head, 4)
@@ -108,6 +120,7 @@ def _require_size(codec: Any, data: Any, size: int) -> None:
         claimed = int.from_bytes(head[start : start + 2 ** (head[4] >> 6)], "little")
     if claimed > 2 * size + 1024:
         raise ValueError(f"its header claims {claimed:,} bytes for a chunk of {size:,}")
+    return claimed
 
 
 def chunk_files(array: zarr.Array[Any]) -> ChunkFiles | None:

@@ -31,6 +31,7 @@ class SourceLayer(MaterializedLayer):
     """The tasks of a Dask array that remember which source they read."""
 
     source: Source | None = None
+    needs: object = None  # whatever must live as long as these tasks may run
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MaterializedLayer, (self.mapping,)
@@ -42,13 +43,14 @@ def as_dask(
     dtype: np.dtype[Any],
     name: str,
     source: Source | None = None,
+    needs: object = None,
 ) -> da.Array:
     """A Dask array with a node for each block. Passes read its `source` instead, if it has one."""
     grid = [spans(cuts) for cuts in edges]
     indices = list(np.ndindex(*map(len, grid)))
     graph = Graph([tile(box) for box in itertools.product(*grid)], name, indices)
     layer = SourceLayer(graph.tasks)
-    layer.source = source
+    layer.source, layer.needs = source, needs
     chunks = tuple(tuple(np.diff(cuts).tolist()) for cuts in edges)
     whole = HighLevelGraph({graph.name: layer}, {graph.name: set()})
     return da.Array(whole, graph.name, chunks, meta=np.empty((0,) * len(edges), dtype))

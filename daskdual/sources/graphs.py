@@ -50,7 +50,8 @@ def graph_sources(arrays: Sequence[da.Array]) -> list[Source]:
         def footprint(size: int) -> int:
             return size + max(size, chunk) + chunk // 2  # the last, for computing a block
 
-        return Source(array.dtype, edges, tile, footprint, origin=partial(graph_origin, array))
+        origin = partial(graph_origin, array)
+        return Source(array.dtype, edges, tile, footprint, origin=origin, computed=True)
 
     return [source(array) for array in arrays]
 

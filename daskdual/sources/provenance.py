@@ -10,7 +10,6 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.base import tokenize
-from distributed import Future
 
 from daskdual.arrays.parts import Array
 from daskdual.arrays.zarr_access import metadata_file
@@ -76,7 +75,7 @@ class Findings(cloudpickle.Pickler):  # type: ignore[misc]
             return zarr_origin(thing)
         if isinstance(thing, np.ndarray):
             return Origin(selection=_Content(thing))
-        if isinstance(thing, Future):
+        if isinstance(thing, getattr(sys.modules.get("distributed"), "Future", ())):
             return Origin.unknown("the memory of the workers")
         if module.startswith("xarray") and name == "ZarrStore":  # its arrays are met one by one
             return Origin(selection=name)

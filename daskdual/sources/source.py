@@ -15,6 +15,7 @@ from daskdual.arrays.packing import Packing
 from daskdual.arrays.parts import Array
 from daskdual.dense.products import adjoint
 from daskdual.execution.graph import Node, inline
+from daskdual.execution.placement import Resources
 from daskdual.files.identity import Origin
 
 
@@ -29,6 +30,10 @@ class Source:
     divisible: tuple[int, ...] = ()  # axes along which part of a chunk costs only its share
     costly: bool = False  # stored, but slower to read than a plain local copy would be
     origin: Callable[[], Origin] = Origin.unknown
+    computed: bool = False  # every read computes it anew
+    operand: Callable[[Box], Node] | None = None  # cheaper than a tile, for thin products alone
+    near: Callable[[Resources], "Source"] | None = None  # the same, from files that workers see
+    copied: int = 0  # the bytes of the decoded copy that it is read from, if any
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,17 +61,19 @@ class Source:
 
     def adjoint(self) -> "Source":
         """The conjugate transpose of a matrix."""
-        copies = self.dtype.kind == "c"
+        copies, operand = self.dtype.kind == "c", self.operand
         return replace(
             self,
             edges=self.edges[::-1],
             tile=lambda box: inline(adjoint, self.tile(box[::-1])),
+            operand=(lambda box: inline(adjoint, operand(box[::-1]))) if operand else None,
+            near=None,
             footprint=lambda size: max(self.footprint(size), 2 * size * copies),
             divisible=tuple(1 - axis for axis in self.divisible),
         )
 
     def decoded(self, packing: Packing) -> "Source":
-        """The values of these stored numbers."""
+        """The values of these numbers, which lie in a file."""
 
         def footprint(size: int) -> int:
             stored = size * self.dtype.itemsize // packing.dtype.itemsize
@@ -75,7 +82,7 @@ class Source:
         return replace(
             self,
             dtype=packing.dtype,
-            tile=lambda box: inline(packing.decode, self.tile(box)),
+            tile=lambda box: inline(packing.decode, self.tile(box), not self.computed),
             footprint=footprint,
             origin=lambda: Origin.joined([self.origin()], packing),
         )
@@ -89,6 +96,8 @@ class Source:
             dtype=dtype,
             tile=lambda box: inline(np.asarray, self.tile(box), dtype),
             footprint=lambda size: self.footprint(size) + size,
+            operand=None,
+            near=None,
         )
 
 

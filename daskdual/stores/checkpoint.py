@@ -91,21 +91,23 @@ class Checkpoint(Scratch):
 
     def layout(self, demand: Demand) -> Layout | None:
         """The layout that the recorded passes of a job were cut to."""
-        if (saved := self._layouts.get(repr(demand))) is None:
-            return None
-        panels, tiles, *rest = saved
-        return Layout(tuple(panels), tuple(map(tuple, tiles)), *rest)
+        return _layout(self._layouts.get(repr(demand)))
 
     def adopt(self, demand: Demand, layout: Layout) -> None:
         """Go on with this layout. Passes that were cut to another are of no use."""
         if self.layout(demand) not in (None, layout):
             log.warning("starting afresh: these workers cannot hold the checkpoint's panels")
-            self._records, self._kept = self._records[: self._next], []
+            self._records = self._records[: self._next]
+            self._kept = [kept for kept in self._kept if kept[0] in self._pinned]
         self._layouts[repr(demand)] = layout
+
+    def resuming(self) -> bool:
+        """Whether the next pass has a record."""
+        return self._next < len(self._records)
 
     def agreed(self, choice: Any) -> Any:
         """The recorded choice, which the next record fits. Rounding could change this run's."""
-        if self._next < len(self._records):
+        if self.resuming():
             choice = self._unpack(self._records[self._next]["choices"][len(self._choices)])
         self._choices.append(choice)
         return choice
@@ -178,3 +180,11 @@ class Checkpoint(Scratch):
             (self.directory / folder).remove()
         if not self.directory.children():
             self.directory.remove()
+
+
+def _layout(saved: Sequence[Any] | None) -> Layout | None:
+    if saved is None:
+        return None
+    panels, tiles, reads, lanes, fan_in, gram, blocks, turned = saved
+    facts = reads, lanes, fan_in, gram, blocks, _layout(turned)
+    return Layout(tuple(panels), tuple(map(tuple, tiles)), *facts)

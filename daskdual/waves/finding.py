@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads its parts on first use
 
+from daskdual.arrays.parts import Array
+from daskdual.dense.stencil import Stencil
 from daskdual.errors import InputError
 from daskdual.fields.labels import labels_of
-from daskdual.fields.stencil import true_rate
 from daskdual.result import DualSVD
 from daskdual.waves.coupling import Coupling
 from daskdual.waves.wave import Pattern, Wave
@@ -106,7 +107,7 @@ def _same(a: Pattern, b: Pattern) -> bool:
 
 def _wave(f: DualSVD, coupling: Coupling, pattern: Pattern, rate: complex) -> Wave:
     if labels := labels_of(f):
-        rate = true_rate(rate, labels.elapsed, labels.scheme == "forward", labels.centered)
+        rate = _true_rate(rate, labels.elapsed, labels.scheme == "forward", labels.centered)
     modes = pattern.modes
     j, k = sorted(modes[i] for i in np.argsort(-np.abs(pattern.left * pattern.right))[:2])
     share = np.sum(pattern.projector**2 * f.variance_fraction[modes])
@@ -124,3 +125,25 @@ def _wave(f: DualSVD, coupling: Coupling, pattern: Pattern, rate: complex) -> Wa
         pattern,
         coupling.P,
     )
+
+
+def _true_rate(seen: complex, times: Array, forward: bool, centered: bool) -> complex:
+    """The λ of the real wave exp(λ t) whose differences at these times show the rate `seen`.
+
+    There is no closed form: the one-sided ends and any uneven steps bias the rate too.
+    """
+    step = float(np.median(np.diff(times)))
+    t, seen = times / step, seen * step
+    stencil = Stencil.on(t, forward)
+
+    def miss(rate: Array) -> list[float]:
+        exponent = complex(*rate) * t
+        wave = np.exp(exponent - exponent.real.max())
+        X = np.stack([wave.real, wave.imag])
+        X -= centered * X.mean(axis=1, keepdims=True)
+        M = np.linalg.lstsq(X[:, : len(stencil)].T, stencil(X).T, rcond=None)[0]
+        # The trace and the determinant fix the eigenvalues, and are smooth in λ.
+        return [(np.trace(M) / 2 - seen.real) / abs(seen), np.linalg.det(M) / abs(seen) ** 2 - 1]
+
+    fit = scipy.optimize.least_squares(miss, [seen.real, seen.imag], x_scale=abs(seen))
+    return complex(fit.x[0], abs(fit.x[1])) / step

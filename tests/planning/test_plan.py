@@ -142,7 +142,7 @@ def test_a_decoded_copy_saves_decoding_again(where, chunks, machine, tmp_path, m
     A = full(400, 40)
     X = counted(A, tmp_path / "in.zarr", chunks)
     (tmp_path / "temporary").mkdir()
-    monkeypatch.setattr("daskdual.passes.start.temporary_space", lambda: 10**9)
+    monkeypatch.setattr("daskdual.passes.temporary.temporary_space", lambda _: 10**9)
     machine(2**33 if where == "memory" else 240 * 2**20)
     settings = {"daskdual.tile-size": 16_000, "temporary-directory": str(tmp_path / "temporary")}
     with dask.config.set(settings | {"num_workers": 2}):
