@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest test-slow test-deploy soak lint bench clean
+.PHONY: demo test test-lowest test-slow test-deploy test-hosts soak lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
@@ -21,6 +21,10 @@ test-slow: $(VENV)/.dev
 test-deploy: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet -e ".[deploy-test]"
 	$(BIN)/pytest -m deploy tests/test_deploy.py
+
+# Needs root, and Debian's iproute2.
+test-hosts: $(VENV)/.dev
+	$(BIN)/pytest -s -m hosts tests/test_hosts.py
 
 soak: $(VENV)/.dev
 	$(BIN)/pytest -s -m soak tests/jobs/test_faults.py

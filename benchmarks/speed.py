@@ -6,6 +6,7 @@ from functools import partial
 
 import dask
 import dask.array as da
+import fbpca
 import numpy as np
 from distributed import wait
 from sklearn.utils.extmath import randomized_svd
@@ -149,10 +150,12 @@ def memory(settings):
         )
         for how in ("none", "LU")
     }
+    peers["fbpca"] = partial(fbpca.pca, A.standard, 500, raw=True, n_iter=Q, l=500 + P)
     runs = {
         "ours": partial(dd.rccdsvd, A, 500, P, Q),
         **peers,
         "ccdsvd": partial(dd.ccdsvd, A, 500),
     }
     times, _ = interleaved(runs, settings.repeats)
+    table(["run", "seconds"], [[name, f"{seconds:.2f}"] for name, seconds in times.items()])
     table(HEADER, [_report("in memory", times, "ours", group) for group in (peers, ["ccdsvd"])])

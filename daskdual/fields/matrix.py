@@ -14,7 +14,7 @@ from daskdual.dual import DualArray
 from daskdual.execution.graph import Node, inline, value
 from daskdual.execution.placement import Resources
 from daskdual.fields.copy import Copied
-from daskdual.fields.preparation import Preparation, Terms
+from daskdual.fields.preparation import Preparation, Terms, Use
 from daskdual.fields.survey import Findings
 from daskdual.files.identity import Origin
 from daskdual.sources.dask_arrays import source_array
@@ -68,24 +68,22 @@ class Prepared:
 
             source = replace(X, edges=(down, across), footprint=footprint, computed=dear(X))
 
-        def values(box: Box) -> Node:
-            return read(*box, False)
-
-        def rates(box: Box) -> Node:
+        def operand(use: Use, box: Box) -> Node:
+            if use == "values":
+                return read(*box, use)
             steps, stencil = self.stencil.window(box[1])
-            return inline(Rate, read(box[0], steps, True), stencil)
+            return inline(Rate, read(box[0], steps, use), stencil)
 
-        def part(operand: Callable[[Box], Node]) -> Source:
-            origin = partial(self.origin, operand is rates)
-            thin = operand if self.findings.copy or operand is rates else None
+        def part(formed: Use, thin: Use | None) -> Source:
             return replace(
                 source,
-                tile=lambda box: inline(np.asarray, operand(box)),
-                operand=thin,
-                origin=origin,
+                tile=lambda box: inline(np.asarray, operand(formed, box)),
+                operand=partial(operand, thin) if thin else None,
+                origin=partial(self.origin, formed == "rates"),
             )
 
-        return part(values), part(rates)
+        copied_values: Use | None = "values" if self.findings.copy else None
+        return part("values", copied_values), part("rates", "products of rates")
 
     def _reader(self) -> Callable[..., Node]:
         found, bands, whole = self.findings, self.bands, value(self.preparation)
@@ -100,18 +98,18 @@ class Prepared:
             first, last = (found.bands[band] + points(band)[[start, stop - 1]]).tolist()
             return slice(first, last + 1)
 
-        def piece(band: int, rows: slice, steps: slice, for_rate: bool) -> Node:
+        def piece(band: int, rows: slice, steps: slice, use: Use) -> Node:
             records = inline(_records, found.rows[band], rows)
             during = inline(Preparation.during, whole, steps)
-            terms = inline(Preparation.terms, during, records, for_rate)
+            terms = inline(Preparation.terms, during, records, use)
             if found.copy:
                 return inline(Copied, copy, band, bands[band + 1] - bands[band], rows, steps, terms)
             x = self.X.tile((span(band, rows.start, rows.stop), steps))
             return inline(Terms.apply, terms, inline(_taken, x, records))
 
-        def read(rows: slice, steps: slice, for_rate: bool) -> Node:
+        def read(rows: slice, steps: slice, use: Use) -> Node:
             shares = overlaps([bands], (rows,))
-            return inline(Stacked, [piece(j, own, steps, for_rate) for (j,), (own,), _ in shares])
+            return inline(Stacked, [piece(j, own, steps, use) for (j,), (own,), _ in shares])
 
         return read
 

@@ -5,13 +5,15 @@ rest. Both are found from sums over time, which add up over tiles in any order.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.dense.norms import slabs
 from daskdual.dense.products import doubled
+
+Use: TypeAlias = Literal["values", "rates", "products of rates"]
 
 
 @dataclass(frozen=True)
@@ -63,20 +65,21 @@ class Preparation:
         rows["scale"] = 1 if weights is None else np.sqrt(weights[points])
         return rows
 
-    def terms(self, rows: Array, for_rate: bool) -> "Terms":
+    def terms(self, rows: Array, use: Use) -> "Terms":
         """What is done to these rows.
 
-        D ignores a constant, so the operand `for_rate` loses its first value in any case.
+        D ignores a constant. Differences cancel a large one exactly, but a product or a scale
+        that comes before them would not, so the first value is then taken off.
         """
         fit, level, rest = rows["fit"], np.zeros(len(rows), self.dtype), None
-        if self.centered and not (for_rate and fit.shape[1] == 1):
+        real = level.real.dtype
+        scale = None if (rows["scale"] == 1).all() else rows["scale"].astype(real)
+        if self.centered and (use == "values" or fit.shape[1] > 1):
             level, rest = fit[:, 0].astype(self.dtype), fit.copy()
             rest[:, 0] -= level
             rest = rest.astype(self.dtype, order="F")
-        elif for_rate:
+        elif use == "products of rates" or (use == "rates" and scale is not None):
             level = rows["first"].astype(self.dtype)
-        real = level.real.dtype
-        scale = None if (rows["scale"] == 1).all() else rows["scale"].astype(real)
         return Terms(level, rest, self.functions.astype(real), scale)
 
 

@@ -15,6 +15,7 @@ from distributed import Client
 
 import daskdual as dd
 from daskdual.cli import app
+from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.display import keep_secret, plain
 from daskdual.execution.resources import active_client
 from tests.conftest import shell
@@ -180,3 +181,25 @@ def test_storage_options_never_reach_a_message(cli):
     outcome = cli("info", "x", "--storage-options", '{"secret": "swordfish"')
     outcome.refused("JSON")
     assert "swordfish" not in outcome.err
+
+
+def imported_by(*args):
+    outcome = shell(*args, env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert outcome.code == 0, outcome.err
+    return {line.rpartition("|")[2].strip() for line in outcome.err.splitlines()}, outcome.err
+
+
+def test_help_imports_no_library():
+    assert not {"numpy", "dask", "zarr"} & imported_by("svd", "--help")[0]
+
+
+def test_a_small_job_starts_no_cluster_unless_it_is_asked_to(cli, stored, tmp_path):
+    line = "svd", stored[1], tmp_path / "out", "--rank", 3, "--overwrite"
+    modules, log = imported_by(*line)
+    assert "needs no cluster" in log
+    assert "zarr" in modules
+    assert not {"distributed", "matplotlib", "scipy.optimize"} & modules
+    assert_same_factors(dd.open_svd(tmp_path / "out"), dd.rccdsvd(stored[0], 3))
+    assert "starting 1 local workers" in shell(*line, "--workers", 1).err
+    large = ClusterOptions().suited(2**30).local()
+    assert large.cluster

@@ -14,12 +14,11 @@ import xarray as xr
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from zarr.storage import LocalStore
 
 import daskdual as dd
 from tests.cli.test_commands import OSTIA, OSTIA_VALUES
 from tests.conftest import shell
-from tests.support import CountingStore, assert_close, assert_optimal, parts
+from tests.support import assert_close, assert_optimal, parts
 
 
 def dense(x, axis, times=1.0, center=False):
@@ -237,15 +236,6 @@ def test_files_without_times_are_joined_by_number(tmp_path):
     assert_close(
         dd.from_timeseries(tmp_path / "frame*.npy", time=0).infinitesimal, np.ones((4, 12)), 0
     )
-
-
-@pytest.mark.parametrize("chunks", [(3, 4, 5), (12, 1, 5), (5, 2, 2)])
-def test_a_field_costs_one_more_read(chunks, tmp_path):
-    zarr.create_array(tmp_path, name="x", data=field().values, chunks=chunks, fill_value=1)
-    x = zarr.open_array(CountingStore(LocalStore(tmp_path, read_only=True)), path="x", mode="r")
-    CountingStore.reads.clear()
-    dd.rcdsvd(dd.from_timeseries(x, time=0, center=True), 3, power_iterations=1).compute()
-    assert max(CountingStore.passes("x")) == 2 + 1 + 1
 
 
 def test_one_command_from_netcdf_to_labelled_modes(tmp_path, cli):

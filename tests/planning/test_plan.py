@@ -125,11 +125,11 @@ def test_chunks_too_tall_for_one_panel_are_cut(field, machine, tmp_path):
         data=x if field else x.reshape(30, -1),
         chunks=(2, 100, 400) if field else (2, 40_000),
     )
-    A = dd.from_timeseries(stored, time=0) if field else dd.DualArray(stored, stored)
     machine(240 * 2**20)
     with dask.config.set(
         {"daskdual.tile-size": "1MB", "num_workers": 1, "temporary-directory": "/nowhere"}
     ):
+        A = dd.from_timeseries(stored, time=0) if field else dd.DualArray(stored, stored)
         plan = dd.plan(A, 10, scratch=tmp_path)
         f = dd.rccdsvd(A, 10, scratch=tmp_path)
     assert plan.passes[0].bytes == x.nbytes * plan.to_dict()["panels"] > x.nbytes
@@ -225,3 +225,12 @@ def test_the_plan_command(cli, tmp_path):
     assert (plan["bytes_read"], plan["scratch"]) == (3 * 2_560_000_000, 160_000 * 160 * 8)
     assert "largest sketch" in cli(*line, "4GiB", "--tol", 0.1).out
     cli(*line, "300MiB", "--rank", 1_500).refused("needs", "300.00 MiB")
+
+
+def test_tiles_grow_with_the_cluster(cli, tmp_path):
+    empty((3_100_000_000, 2_000), (4_000, 2_000), tmp_path, compressors=None)
+    line = "plan", tmp_path / "s", "--infinitesimal", tmp_path / "i", "--no-checkpoint", "--json"
+    options = "--rank", 50, "--power-iterations", 1, "--workers", 1_000, "--memory-limit", "8GiB"
+    plan = json.loads(cli(*line, *options).out)
+    assert plan["tasks"] <= 150_000
+    assert plan["reads_per_sweep"] == 1
