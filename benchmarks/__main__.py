@@ -3,7 +3,7 @@
 import argparse
 import tempfile
 
-from benchmarks import archive, convergence, paper, scale, speed
+from benchmarks import archive, convergence, paper, scale, speed, waves
 
 CASES = {
     case.__name__: case
@@ -18,6 +18,7 @@ CASES = {
         archive.archive,
         archive.archive_scale,
         archive.small,
+        waves.waves,
         scale.layouts,
         scale.rows,
         scale.graphs,

@@ -157,7 +157,9 @@ def _xeofs(path, kind):
     with workers(2, "8GiB"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         start = time.perf_counter()
-        data = xr.open_zarr(path) if kind == "zarr" else xr.open_mfdataset(str(path))
+        # In chunks of one frame it had not finished after thirteen minutes.
+        opener = xr.open_zarr if kind == "zarr" else xr.open_mfdataset
+        data = opener(str(path), chunks={"time": 75})
         model = xeofs.single.EOF(n_modes=RANK, random_state=0).fit(data.sst, "time")
         model.compute()
         seconds = time.perf_counter() - start

@@ -94,7 +94,8 @@ def command(*arguments):
     """Run daskdual on two workers of 1 GiB. Returns its summary and its peak memory."""
     line = [sys.executable, "-m", "daskdual", *map(str, arguments)]
     line += ["--workers", "2", "--memory-limit", "1GiB", "--json"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE) as process, Watch(process.pid) as peak:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(line, **pipes) as process, Watch(process.pid) as peak:
         summary = process.stdout.read()
     assert process.returncode == 0
     assert len(peak.pids) <= 4, "two workers and multiprocessing's helpers, unless one restarted"

@@ -196,11 +196,17 @@ class DualArray:
         raise InputTypeError("a DualArray has two parts: take `.standard` or `.infinitesimal`")
 
     def __repr__(self) -> str:
-        chunks = f", chunks={self.standard.chunksize}" if is_lazy(self) else ""
-        return f"DualArray(shape={self.shape}, dtype={self.dtype}{chunks})"
+        facts = f"shape={self.shape}, dtype={self.dtype}"
+        if is_lazy(self):
+            return f"DualArray({facts}, chunks={self.standard.chunksize})"
+        standard, infinitesimal = map(_values, self._parts, ("  standard=", "  infinitesimal="))
+        return f"DualArray({facts},\n{standard},\n{infinitesimal})"
 
     def _repr_html_(self) -> str:
-        return table("DualArray: A_s + A_i ε", array_rows(self))
+        values = zip(("A_s", "A_i"), map(_values, self._parts), strict=True)
+        return table(
+            "DualArray: A_s + A_i ε", [*array_rows(self), *(() if is_lazy(self) else values)]
+        )
 
     # Dask's collection protocol.
 
@@ -224,6 +230,10 @@ class DualArray:
 
     def __dask_postpersist__(self) -> tuple[Any, ...]:
         return _rebuild, ([x.__dask_postpersist__() for x in self._parts], self._labels)
+
+
+def _values(part: Part, name: str = "") -> str:
+    return name + np.array2string(part, 100, 4, prefix=name, threshold=36, edgeitems=3)
 
 
 def _finalize(blocks: Sequence[Any], steps: Sequence[Any], labels: Described | None) -> DualArray:

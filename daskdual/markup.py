@@ -10,7 +10,7 @@ def table(caption: str, rows: Iterable[Sequence[str]], header: Sequence[str] = (
     def line(cells: Sequence[str], heads: int) -> str:
         tags = ("th" if j < heads else "td" for j in range(len(cells)))
         inner = (
-            f'<{t} style="text-align:left">{escape(c)}</{t}>'
+            f'<{t} style="text-align:left;white-space:pre-wrap">{escape(c)}</{t}>'
             for t, c in zip(tags, cells, strict=True)
         )
         return f"<tr>{''.join(inner)}</tr>"

@@ -25,8 +25,12 @@ class DualNumber(NamedTuple):
     standard: float
     infinitesimal: float
 
+    def __repr__(self) -> str:
+        standard, infinitesimal = (float(f"{x:.6g}") for x in self)
+        return f"DualNumber({standard=}, {infinitesimal=})"
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Errors:
     """The relative errors that a decomposition learned of itself, at no extra read.
 
@@ -49,6 +53,9 @@ class Errors:
         if value is None:
             return "not measured"
         return f"below {value:.1e}" if 0 < value <= self.floor else f"{value:.4g}"
+
+    def __repr__(self) -> str:
+        return f"Errors({self})"
 
     def __str__(self) -> str:
         return f"RE1 {self.describe(self.re1)}, RE2 {self.describe(self.re2)}"
@@ -197,19 +204,20 @@ class DualSVD:
         return iter((self.U, self.S, self.V))
 
     def __repr__(self) -> str:
-        return f"DualSVD(shape={self.shape}, rank={self.rank}, {self.form}, {self.errors})"
+        facts = f"shape={self.shape}, rank={self.rank}, {self.form}"
+        return f"DualSVD({facts}, S=[{_leading(self.S.standard, '.4g')}], {self.errors})"
 
     def _repr_html_(self) -> str:
         return table("DualSVD: A ≈ U diag(S) V*", summary_rows(self))
 
 
+def _leading(values: Array, style: str = ".6g") -> str:
+    shown = [format(value, style) for value in values]
+    return "  ".join(shown if len(shown) <= 8 else [*shown[:6], "…", shown[-1]])
+
+
 def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
     """A description in labelled lines. Nothing is computed."""
-
-    def leading(values: Array, style: str = ".6g") -> str:
-        shown = [format(value, style) for value in values]
-        return "  ".join(shown if len(shown) <= 8 else [*shown[:6], "…", shown[-1]])
-
     (m, n), errors, options = f.shape, f.errors, f.parameters
     method, verdict = str(options.get("method")), ""
     if "seed" in options:
@@ -227,10 +235,10 @@ def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
             f"{f.rank}, {f.form} form" + ", true derivatives" * bool(options.get("derivative")),
         ),
         ("method", method),
-        ("singular values", leading(f.S.standard)),
-        *([("their ε parts", leading(f.S.infinitesimal))] if f.form == "compact" else []),
-        ("share of variance", leading(f.variance_fraction, ".2%")),
-        *_quality_rows(f, leading(f.residuals, ".0e")),
+        ("singular values", _leading(f.S.standard)),
+        *([("their ε parts", _leading(f.S.infinitesimal))] if f.form == "compact" else []),
+        ("share of variance", _leading(f.variance_fraction, ".2%")),
+        *_quality_rows(f, _leading(f.residuals, ".0e")),
         ("RE1", errors.describe(errors.re1) + verdict),
         ("RE2", errors.describe(errors.re2)),
     ]

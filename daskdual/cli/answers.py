@@ -12,26 +12,36 @@ from daskdual.extras import optional
 def waves(
     result: ResultPath,
     storage: Storage,
-    min_score: Annotated[float, option("--min-score", "The least score to accept.", "S")] = 0.7,
+    min_score: Annotated[
+        float | None,
+        option("--min-score", "The least to accept. [default: any; 0.7 without times]", "S"),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """List the travelling waves in RESULT, whose A_i must be the time derivative of A_s."""
     from daskdual.stores.results import open_svd
-    from daskdual.waves import find_waves
-    from daskdual.waves.wave import wave_rows
+    from daskdual.waves.finding import search
+    from daskdual.waves.wave import failure_rows, wave_rows
 
     f = open_svd(result, storage_options=storage.options())
-    found = find_waves(f, min_score)
-    facts = ("modes", "period", "growth", "variance_fraction", "score", "cosines")
+    found, failures, *_ = search(f, min_score)
+    names = ["modes", "period", "period_interval", "growth", "variance_fraction", "p_value"]
+    names += ["travelling_index", "steady", "score", "cosines"]
+
+    def facts(wave: object) -> dict[str, object]:
+        return {name: getattr(wave, name) for name in names}
+
     data = {
         "time_unit": f.time_unit,
-        "waves": [{name: getattr(w, name) for name in facts} for w in found],
+        "waves": list(map(facts, found)),
+        "candidates": [facts(wave) | {"failed": flaw} for wave, flaw in failures[:3]],
     }
-    show(
-        wave_rows(found) if found else [[f"no travelling wave in these {f.rank} modes"]],
-        data,
-        as_json,
-    )
+    if not (found or as_json):
+        print(
+            f"no travelling wave in these {f.rank} modes"
+            + "; the best candidates:" * bool(failures)
+        )
+    show(wave_rows(found) if found else failure_rows(failures) if failures else [], data, as_json)
 
 
 def report(

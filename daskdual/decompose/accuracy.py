@@ -40,6 +40,10 @@ class RelativeErrors(_Pair):
     quasi_metric: DualNumber
     residuals: Array
 
+    def __repr__(self) -> str:
+        re1, re2 = (float(f"{x:.4g}") for x in self)
+        return f"RelativeErrors({re1=}, {re2=})"
+
     @classmethod
     def _of(cls, comparison: Comparison, residuals: Array) -> Self:
         E, (standard, infinitesimal), _ = comparison

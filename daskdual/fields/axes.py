@@ -26,6 +26,7 @@ SPACE_NAMES = (
     "plev",
 )
 NORTH = re.compile(r"degrees?_?(north|n)", re.IGNORECASE)
+EAST = re.compile(r"degrees?_?(east|e)", re.IGNORECASE)
 SPACE_UNITS = re.compile(r"degrees?(_?(north|n|east|e))?|h?Pa|mbar|millibars?", re.IGNORECASE)
 
 
@@ -110,11 +111,21 @@ def rises(coordinate: Coordinate) -> bool:
 
 def latitude(coordinates: Mapping[str, Coordinate]) -> Coordinate | None:
     """The latitude. Of several, that of a curvilinear grid is the true one."""
+    return _angle(coordinates, LATITUDE_NAMES, NORTH)
 
+
+def longitude(coordinates: Mapping[str, Coordinate]) -> Coordinate | None:
+    """The longitude, likewise."""
+    return _angle(coordinates, ("lon", "longitude"), EAST)
+
+
+def _angle(
+    coordinates: Mapping[str, Coordinate], known: tuple[str, str], units: re.Pattern[str]
+) -> Coordinate | None:
     def claim(name: str) -> tuple[bool, int]:
         marks = coordinates[name].attributes
-        said = marks.get("standard_name") == "latitude" or NORTH.fullmatch(marks.get("units", ""))
+        said = marks.get("standard_name") == known[1] or units.fullmatch(marks.get("units", ""))
         return bool(said), len(coordinates[name].dims)
 
-    names = [name for name in coordinates if claim(name)[0] or name.lower() in LATITUDE_NAMES]
+    names = [name for name in coordinates if claim(name)[0] or name.lower() in known]
     return coordinates[max(names, key=claim)] if names else None

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
 from daskdual.arrays.parts import Array
 from daskdual.dual import DualArray
+from daskdual.fields.durations import readable
 from daskdual.readers.variables import Coordinate
 from daskdual.result import DualSVD
 
@@ -28,6 +30,28 @@ class Labels:
     unit: str | None  # of time, and so of the derivative
     scheme: str
     centered: bool
+    sample: NDArray[Any] | None = (
+        None  # some rows of A_s, for the spectrum of what a rank leaves out
+    )
+
+    @classmethod
+    def of_rows(cls, count: int) -> "Labels":
+        """Stand-ins, by which the rows of any matrix are points along a line."""
+        valid, facts = np.ones(count, bool), (np.empty(0), None, "central", False)
+        return cls(None, None, ("row",), "column", {}, valid, None, *facts)
+
+    def functions(self) -> NDArray[Any]:
+        """The functions of time that are fitted to each point, at each column."""
+        return np.ones((len(self.elapsed), 1))
+
+    def readable(self, span: float) -> tuple[float, str]:
+        """The factor that takes a time of about this span to a unit that suits it, and the unit."""
+        times = self.coordinates.get(self.time)
+        return readable(span, self.unit, times.attributes.get("calendar", "") if times else "")
+
+    def singular_units(self) -> str | None:
+        """Those of S, which holds the roots of any weights."""
+        return self.units and self.units + " √weight" * (self.weights is not None)
 
     def free_name(self, name: str) -> str:
         """A name like this one that the field does not use."""

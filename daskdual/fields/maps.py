@@ -43,7 +43,7 @@ def to_field(X: Part, labels: Labels | None) -> Any:
     xarray = optional("xarray", "io", "to_xarray")
     if labels is None:
         return xarray.DataArray(X, dims=("row", "column"))
-    dims, attributes = (labels.time, *labels.space), _units(labels, per_time=False)
+    dims, attributes = (labels.time, *labels.space), {"units": labels.units} if labels.units else {}
     return xarray.DataArray(
         on_grid(X, labels), coordinates_of(labels, xarray), dims, labels.name, attributes
     )
@@ -73,6 +73,6 @@ def coordinates_of(labels: Labels, xarray: Any) -> dict[str, Any]:
 
 
 def _units(labels: Labels | None, per_time: bool) -> dict[str, str]:
-    if not (labels and labels.units) or (per_time and not labels.unit):
+    if not (labels and (units := labels.singular_units())) or (per_time and not labels.unit):
         return {}
-    return {"units": f"{labels.units} / {labels.unit}" if per_time else labels.units}
+    return {"units": f"{units} / {labels.unit}" if per_time else units}

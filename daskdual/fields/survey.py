@@ -24,6 +24,25 @@ from daskdual.sources.source import Source
 
 LABEL = "decoding, for the missing points and the means"
 
+SAMPLE, SAMPLE_ENTRIES = 256, 2**21  # the most rows that are sampled, and entries
+
+
+class Tally(NamedTuple):
+    """What some tiles of a band show."""
+
+    sums: Array
+    sampled: Array  # points
+    values: list[Array]  # of those, for each tile
+
+
+class Summary(NamedTuple):
+    """What the client learns of a band."""
+
+    valid: Array  # in bits
+    broken: int
+    first_broken: int
+    sample: Array
+
 
 class Findings(NamedTuple):
     """What the client learns of a field: one flag for each point, and where the rest is kept."""
@@ -34,6 +53,7 @@ class Findings(NamedTuple):
     first_broken: int
     rows: list[Node]  # for each band, as `Preparation.rows` gives them
     copy: Copy | None
+    sample: Array | None = None  # a few rows of A_s
 
 
 @dataclass(frozen=True)
@@ -90,12 +110,12 @@ class Survey:
             found, arrays = executor.run(LABEL, task(list, [gather, task(list, rows)]), (), width)
             rows = list(map(value, arrays))
 
-        valid = np.empty(bands[-1], bool)
-        for band, (bits, _, _) in zip(spans(bands), found, strict=True):
-            valid[band] = np.unpackbits(bits, count=band.stop - band.start)
-        faults = [(a + first, n) for a, (_, n, first) in zip(bands, found, strict=False) if n]
-        broken, first = sum(count for _, count in faults), faults[0][0] if faults else 0
-        return Findings(bands, valid, broken, first, rows, copy)
+        valid, summaries, faults = np.empty(bands[-1], bool), [Summary(*x) for x in found], []
+        for band, summary in zip(spans(bands), summaries, strict=True):
+            valid[band] = np.unpackbits(summary.valid, count=band.stop - band.start)
+            faults += [band.start + summary.first_broken] * bool(summary.broken)
+        broken, sample = sum(x.broken for x in summaries), np.vstack([x.sample for x in summaries])
+        return Findings(bands, valid, broken, min(faults, default=0), rows, copy, sample)
 
     def _graph(
         self, bands: Edges, runs: Edges, copy: Copy | None, resources: Resources
@@ -104,19 +124,21 @@ class Survey:
         lanes = min(math.ceil(threads / count), len(runs) - 1)
         placed = len(runs) > 2 or count <= 2 * threads  # Dask spreads only many like tasks
         grid = None if self.weights is None else value(compact(self.weights))
-        whole, shared, rows, flags = value(self.preparation), value(copy), [], []
+        whole, shared, rows, summaries = value(self.preparation), value(copy), [], []
+        sampled = min(SAMPLE, max(16, SAMPLE_ENTRIES // runs[-1]))
         during = [inline(Preparation.during, whole, run) for run in spans(runs)]
         for j, band in enumerate(spans(bands)):
             weights = grid and inline(_weights, grid, band)
+            quota = sampled * band.stop // bands[-1] - sampled * band.start // bands[-1]
             steps = [
-                (self.X.tile((band, run)), weights, during[k], shared, j, k)
+                (self.X.tile((band, run)), weights, during[k], quota, shared, j, k)
                 for k, run in enumerate(spans(runs))
             ]
             slots = [j * lanes + lane if placed else None for lane in range(lanes)]
             total = chain(_survey, steps, _add, slots)
-            rows.append(task(Preparation.rows, whole, total, weights))
-            flags.append(task(_flags, whole, total))
-        return reduce(_join, flags, 64), rows, count * lanes
+            rows.append(task(_rows, whole, total, weights))
+            summaries.append(task(_summary, whole, total, weights))
+        return reduce(_join, summaries, 64), rows, count * lanes
 
 
 def _weights(grid: tuple[Array, tuple[int, ...]], band: slice) -> Array:
@@ -124,26 +146,29 @@ def _weights(grid: tuple[Array, tuple[int, ...]], band: slice) -> Array:
 
 
 def _survey(
-    before: Array | None,
+    before: Tally | None,
     x: Array,
     weights: Array | None,
     preparation: Preparation,
+    quota: int,
     copy: Copy | None,
     band: int,
     run: int,
-) -> Array:
-    """Add a tile to the sums of its band, and write its copy."""
-    if before is None:
-        before = doubled(np.zeros((preparation.sums, len(x)), x.dtype))
+) -> Tally:
+    """Add a tile to the tally of its band, and write its copy."""
     missing = np.isnan(x[:, 0])
     present = ~np.asarray(np.isnan(x).all(axis=1) if missing.any() else missing)
     points = np.flatnonzero(present if weights is None else present & (weights > 0))
-    if not len(points):
-        return before
-    if copy:
+    # Every tile of a band without gaps draws the same ones.
+    sampled = np.random.default_rng(band).choice(points, min(quota, len(points)), replace=False)
+    sums = before.sums if before else doubled(np.zeros((preparation.sums, len(x)), x.dtype))
+    values = [*(before.values if before else ()), x[sampled]]
+    if copy and len(points):
         with suppress(OSError), copy.writing(band, run) as file:  # a job can do without it
-            return _added(before, x, points, preparation, file)
-    return _added(before, x, points, preparation, None)
+            return Tally(_added(sums, x, points, preparation, file), sampled, values)
+    return Tally(
+        _added(sums, x, points, preparation, None) if len(points) else sums, sampled, values
+    )
 
 
 def _added(
@@ -162,15 +187,25 @@ def _added(
     return total
 
 
-def _add(totals: Sequence[Array]) -> Array:
+def _add(tallies: Sequence[Tally]) -> Tally:
+    sums, sampled, values = zip(*tallies, strict=True)
     with np.errstate(invalid="ignore", over="ignore"):
-        return sum(totals[1:], totals[0])
+        return Tally(sum(sums[1:], sums[0]), sampled[0], [x for some in values for x in some])
 
 
-def _flags(preparation: Preparation, total: Array) -> list[tuple[Array, int, int]]:
-    broken = preparation.broken(total)
-    return [(np.packbits(total[0] != 0), int(broken.sum()), int(broken.argmax()))]
+def _rows(preparation: Preparation, tally: Tally, weights: Array | None) -> Array:
+    return preparation.rows(tally.sums, weights)
 
 
-def _join(flags: Sequence[list[tuple[Array, int, int]]]) -> list[tuple[Array, int, int]]:
-    return [band for some in flags for band in some]
+def _summary(preparation: Preparation, tally: Tally, weights: Array | None) -> list[Summary]:
+    sums, sampled, values = tally
+    broken, sample = preparation.broken(sums), np.empty((0, len(preparation.functions)))
+    if len(sampled) and not broken.any():
+        rows = preparation.rows(sums[:, sampled], None if weights is None else weights[sampled])
+        sample = preparation.terms(rows, "values").apply(np.hstack(values)[rows["point"]])
+    faults = int(broken.sum()), int(broken.argmax())
+    return [Summary(np.packbits(sums[0] != 0), *faults, sample.astype(preparation.dtype))]
+
+
+def _join(summaries: Sequence[list[Summary]]) -> list[Summary]:
+    return [band for some in summaries for band in some]

@@ -201,8 +201,9 @@ class TimeSeries:
                 parts = self._prepared(found).parts()
                 whole = tuple(map(slice, (0, 0), parts[0].shape))
                 A = DualArray(*(part.tile(whole).compute() for part in parts))
-        labels = replace(self.labels, valid=found.valid.reshape(self.labels.valid.shape))
-        return with_labels(A, labels)
+        valid, sample = found.valid.reshape(self.labels.valid.shape), found.sample
+        sample = sample[:, : len(self.stencil)] if sample is not None and len(sample) else None
+        return with_labels(A, replace(self.labels, valid=valid, sample=sample))
 
     def _lazy_matrix(
         self, executor: Executor, scratch: Scratch | None

@@ -93,7 +93,10 @@ class Panels:
     def lift_products(self, U: list[Node], V: Array) -> tuple[list[Node], Array, float]:
         """T = A_i V, C = U* A_i and ‖T‖, from one read of A_i. U and T are kept."""
         right = value(V)
-        sums = [self._multiply(1, k, right, U_k) for k, U_k in zip(self.panels, U, strict=True)]
+        # Computing a panel of U again, where it is needed, is cheaper than sending it there.
+        again = self.executor.resources.cluster and self.layout.reads == 1
+        left = [inline(U_k.function, *U_k.args) for U_k in U] if again else U
+        sums = [self._multiply(1, k, right, U_k) for k, U_k in zip(self.panels, left, strict=True)]
         T = [inline(kernels.tall_product, panel) for panel in sums]
         small = [task(kernels.small_products, panel) for panel in sums]
         total = reduce(kernels.add_small, small, self.layout.fan_in)

@@ -125,13 +125,11 @@ class Plan:
         """The plan as labelled lines."""
         (m, n), have, layout = self.shape, self.resources, self.layout
         most = "" if self._certain else "at most "
+        workers = f"{have.workers} × {have.threads} threads, {format_bytes(have.memory)} each"
         where = {"memory": "in memory", "scratch": "in scratch space", "spill": "spilled by Dask"}
         return [
             ("matrix", f"{m:,} × {n:,} {self.dtype}"),
-            (
-                "workers",
-                f"{have.workers} × {have.threads} threads, {format_bytes(have.memory)} each",
-            ),
+            ("workers", workers if have.memory else "none: the matrix is in memory"),
             (
                 "panels",
                 f"{len(layout.panels) - 1:,} of up to {longest(layout.panels):,} "

@@ -1,5 +1,19 @@
-"""Pictures of a decomposition, in matplotlib. Each function returns its figure."""
+"""Pictures of a decomposition, in matplotlib.
 
-from daskdual.plot.figures import mode, pairing, spectrum, wave
+Each function returns its figure. It makes a new one, unless it is told to draw `into` a figure,
+a subfigure, an axes (which it divides if it has several panels) or a list of axes, one a panel.
+"""
 
-__all__ = ["mode", "pairing", "spectrum", "wave"]
+from daskdual.plot.modes import mode, pairing, spectrum
+from daskdual.plot.waves import amplitude_phase, animation, frequencies, hovmoller, wave
+
+__all__ = [
+    "amplitude_phase",
+    "animation",
+    "frequencies",
+    "hovmoller",
+    "mode",
+    "pairing",
+    "spectrum",
+    "wave",
+]

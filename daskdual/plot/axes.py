@@ -1,24 +1,16 @@
-"""Draw values over a result's space or time, on axes with names and units."""
+"""Names and units for axes, and the axis of time."""
 
-from dataclasses import dataclass
+import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskdual.arrays.parts import Array, Part
+from daskdual.arrays.parts import Array
 from daskdual.extras import optional
 from daskdual.fields.labels import Labels, labels_of
-from daskdual.fields.maps import coordinates_of, on_grid
+from daskdual.fields.maps import coordinates_of
 from daskdual.result import DualSVD
-
-PIXELS = 1000  # along an axis; a finer grid is thinned
-
-
-class Axis(NamedTuple):
-    """Positions, and what they are."""
-
-    label: str
-    values: Array
 
 
 def titled(name: str, units: str | None) -> str:
@@ -26,97 +18,69 @@ def titled(name: str, units: str | None) -> str:
     return f"{name} ({units})" if units else name
 
 
-def per_time(f: DualSVD, units: str | None = None) -> str | None:
-    """The units of a rate of change."""
-    return f"{units or 1} / {f.time_unit}" if f.time_unit else None
+def per_time(f: DualSVD, units: str | None) -> tuple[float, str | None]:
+    """The factor that takes a rate of change to a unit that suits the steps, and that unit."""
+    if not ((labels := labels_of(f)) and labels.unit):
+        return 1.0, None
+    factor, unit = labels.readable(10 * labels.elapsed[-1] / len(labels.elapsed))
+    return 1 / factor, f"{units or 1} / {unit}"
 
 
-def field_units(f: DualSVD) -> str | None:
-    """The units of the field."""
-    return labels.units if (labels := labels_of(f)) else None
+def space_of(f: DualSVD) -> Labels:
+    """Its labels, or stand-ins for them."""
+    return labels_of(f) or Labels.of_rows(f.shape[0])
 
 
-def read_maps(f: DualSVD, columns: Part) -> Array:
-    """Some columns of a factor, each over the space of the field."""
-    values, labels = np.asarray(columns), labels_of(f)
-    return np.asarray(on_grid(values, labels)) if labels else values.T
+def name_of(f: DualSVD) -> str:
+    """What was decomposed."""
+    return (labels.name or "the field") if (labels := labels_of(f)) else "the matrix"
 
 
-def time_axis(f: DualSVD) -> Axis:
-    """Dates where there are any, and else the elapsed time."""
+class Times(NamedTuple):
+    """Where the columns are drawn."""
+
+    label: str
+    values: Array
+    texts: list[str] | None = None  # for dates that matplotlib does not know
+
+    def mark(self, axis: Any) -> None:
+        """Label an axis on which these values were drawn."""
+        axis.set_label_text(self.label)
+        if self.texts:
+            chosen = np.unique(np.linspace(0, len(self.texts) - 1, 5).astype(int))
+            axis.set_ticks(self.values[chosen], [self.texts[j] for j in chosen])
+        elif self.values.dtype.kind == "M":
+            dates = optional("matplotlib.dates", "plot", "plotting")
+            axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+        else:
+            axis.get_major_formatter().set_useOffset(False)
+
+
+def times_of(f: DualSVD) -> Times:
+    """Dates on any calendar where there are any, and else the elapsed time."""
     labels = labels_of(f)
     if labels is None:
-        return Axis("column", np.arange(f.shape[1]))
+        return Times("column", np.arange(f.shape[1]))
+    factor, unit = labels.readable(labels.elapsed[-1])
+    elapsed = Times(titled(f"elapsed {labels.time}", labels.unit and unit), labels.elapsed * factor)
     coordinate = labels.coordinates.get(labels.time)
-    if coordinate and " since " in coordinate.attributes.get("units", ""):
-        dates = coordinates_of(labels, optional("xarray", "io", "drawing dates"))[
-            labels.time
-        ].values
+    if not coordinate or " since " not in (units := coordinate.attributes.get("units", "")):
+        return elapsed
+    if long := re.match(r"(month|year)s? since (-?\d+)-(\d+)", units, re.I):
+        years = coordinate.values / (12 if long[1].lower() == "month" else 1)
+        return Times(f"{labels.time} (year)", int(long[2]) + (int(long[3]) - 1) / 12 + years)
+    with suppress(ImportError):
+        dates = coordinates_of(labels, optional("xarray", "io", "dates"))[labels.time].values
         if dates.dtype.kind == "M":
-            return Axis(f"{labels.time} (date)", dates)
-    return Axis(titled(f"elapsed {labels.time}", labels.unit), labels.elapsed)
+            return Times(f"{labels.time} (date)", dates)
+        if dates.dtype.kind == "O":
+            return _on_its_calendar(labels.time, dates, elapsed.values)
+    return elapsed
 
 
-@dataclass(frozen=True)
-class View:
-    """A line or a plane through the space of a field."""
-
-    index: tuple[Any, ...]
-    axes: list[Axis]  # the vertical one first, for a plane
-    turned: bool
-    note: str  # where the plane lies, if the field has more axes
-
-    @classmethod
-    def through(cls, values: Array, labels: Labels | None) -> "View":
-        """The view along the longest two axes that passes through the largest of these values."""
-        dims = labels.space if labels else ("row",)
-        every = [
-            _space_axis(labels, dim, length) for dim, length in zip(dims, values.shape, strict=True)
-        ]
-        longest = np.argsort(np.negative(values.shape), kind="stable")[:2].tolist()
-        shown = sorted(j for j in longest if values.shape[j] > 1) or longest[:1]
-        peak = np.unravel_index(np.nanargmax(np.abs(values)), values.shape)
-        most = PIXELS if len(shown) == 2 else 10 * PIXELS
-        index = tuple(
-            slice(None, None, -(-length // most)) if j in shown else peak[j]
-            for j, length in enumerate(values.shape)
-        )
-        axes = [Axis(every[j].label, every[j].values[index[j]]) for j in shown]
-        turned = len(shown) == 2 and dims[shown[0]].lower() in ("x", "lon", "longitude")
-        note = "".join(
-            f", {dims[j]} = {every[j].values[peak[j]]:g}"
-            for j in range(len(dims))
-            if j not in shown
-        )
-        return cls(index, axes[::-1] if turned else axes, turned, note)
-
-    def cut(self, values: Array) -> Array:
-        """The values in this view."""
-        part: Array = values[self.index].real
-        return part.T if self.turned else part
-
-    def draw(self, ax: Any, values: Array, label: str, limit: float | None = None) -> Any:
-        """A line, or a map whose colours are symmetric about zero."""
-        if len(self.axes) == 2:
-            return image(ax, self.axes[0], self.axes[1], self.cut(values), limit)
-        ax.plot(self.axes[0].values, self.cut(values))
-        ax.set(xlabel=self.axes[0].label, ylabel=label)
-        return None
-
-
-def image(ax: Any, y: Axis, x: Axis, values: Array, limit: float | None = None) -> Any:
-    """Colours over two axes. Missing points are grey."""
-    limit = limit or float(np.nanmax(np.abs(values), initial=0)) or 1
-    ax.set(xlabel=x.label, ylabel=y.label, facecolor="0.7")
-    return ax.pcolormesh(
-        x.values, y.values, values, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
-    )
-
-
-def _space_axis(labels: Labels | None, dim: str, length: int) -> Axis:
-    coordinate = labels.coordinates.get(dim) if labels else None
-    if coordinate and coordinate.values.dtype.kind in "iuf":
-        steps = np.diff(coordinate.values.astype(float))
-        if (steps > 0).all() or (steps < 0).all():
-            return Axis(titled(dim, coordinate.attributes.get("units")), coordinate.values)
-    return Axis(f"{dim} (index)", np.arange(length))
+def _on_its_calendar(name: str, dates: Array, elapsed: Array) -> Times:
+    if (days := (dates[-1] - dates[0]).days) < 5 * 365:
+        texts = [str(date)[: 10 if days > 10 else 16] for date in dates]
+        return Times(f"{name} (date, {dates[0].calendar} calendar)", elapsed, texts)
+    first, last = (date.year + (date.dayofyr - 1) / 366 for date in dates[[0, -1]])
+    return Times(f"{name} (year)", first + (last - first) * elapsed / elapsed[-1])

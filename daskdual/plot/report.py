@@ -11,10 +11,12 @@ from daskdual.fields.labels import labels_of
 from daskdual.files.guarded import writing
 from daskdual.files.location import Location
 from daskdual.markup import table
-from daskdual.plot import figures
+from daskdual.plot import findings
+from daskdual.plot.modes import mode, pairing, spectrum
+from daskdual.plot.waves import amplitude_phase, draw_frequencies, hovmoller
 from daskdual.result import DualSVD, cautions, summary_rows
-from daskdual.waves import find_waves
-from daskdual.waves.wave import wave_rows
+from daskdual.waves.finding import search
+from daskdual.waves.wave import failure_rows, period_text, wave_rows
 
 MARK = '<!doctype html>\n<meta name="generator" content="daskdual">\n'
 HEAD = """<html lang="en"><meta charset="utf-8">
@@ -26,16 +28,10 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto
 img { width: 100%; margin: .5rem 0 }
 table { border-collapse: collapse }
 th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd; white-space: pre-wrap }
-td { overflow-wrap: anywhere }
+td { overflow-wrap: break-word }
+p { color: #444 }
 </style>
 """
-
-
-RESIDUALS = (
-    "A mode's residual says how far it is from a true mode of the matrix: its vectors err by at "
-    "most the residual over the relative gap to the nearest other singular value. Modes that are "
-    "too close to a neighbour mix under a small change of the data, so read them together."
-)
 
 
 def save_report(f: DualSVD, target: Location, modes: int, overwrite: bool) -> None:
@@ -62,32 +58,42 @@ def _write(place: Location, text: str) -> None:
 
 def _page(f: DualSVD, modes: int) -> str:
     """The page, with the leading `modes` modes and as many waves."""
-    labels = labels_of(f)
+    labels, found = labels_of(f), search(f)
     title = escape(f"Dual SVD of {labels.name}" if labels and labels.name else "Dual SVD")
-    rows = summary_rows(f) + [("input", path) for path in f.source.get("paths", ())[:5]]
-    parts = [f"<title>{title}</title><h1>{title}</h1>", table("", rows)]
-    parts += [
-        "<h2>Spectrum</h2>",
-        _image(figures.spectrum(f), "The singular values, their sensitivities and residuals"),
-        f"<p>{RESIDUALS}</p>",
-        table("", _mode_rows(f), ("mode", "σ", "share of variance", "residual", "caution")),
-    ]
+    sentences = "".join(f"<li>{escape(line)}</li>" for line in findings.findings(f, found))
+    parts = [f"<title>{title}</title><h1>{title}</h1><ul>{sentences}</ul>"]
 
     parts.append("<h2>Travelling waves</h2>")
-    if labels is None:
-        parts.append("<p>These hold only if A_i is the time derivative of A_s.</p>")
-    waves = [] if f.U.dtype.kind == "c" else find_waves(f)
-    header, *lines = wave_rows(waves)
-    absent = "They are sought in real fields only." if f.U.dtype.kind == "c" else "None was found."
-    parts.append(table("", lines, header) if waves else f"<p>{absent}</p>")
-    parts.append(_image(figures.pairing(f), "Which modes turn into which"))
-    parts += [
-        _image(figures.wave(wave), f"The wave in modes {wave.modes}") for wave in waves[:modes]
-    ]
+    if found.record:
+        parts += [_image(draw_frequencies(f, found), "The spectrum"), _note(findings.FREQUENCIES)]
+    if found.waves or found.failures:
+        header, *lines = wave_rows(found.waves) if found.waves else failure_rows(found.failures)
+        parts += [table("" if found.waves else "No wave; the best candidates", lines, header)]
+        parts += [_note(findings.WAVES)]
+    for j, wave in enumerate(found.waves[:modes]):
+        name = period_text(wave, interval=False)
+        parts += [_image(amplitude_phase(wave), f"The amplitude and the phase at {name}")]
+        parts += [_note(findings.AMPLITUDE)] * (j == 0)
+        parts += [_image(hovmoller(wave), f"The wave of {name}, against time")]
+        parts += [_note(findings.HOVMOLLER)] * (j == 0)
 
-    parts.append("<h2>Modes</h2>")
-    parts += [_image(figures.mode(f, j), f"Mode {j}") for j in range(min(modes, f.rank))]
+    parts += [
+        "<h2>Singular values</h2>",
+        _image(spectrum(f), "The singular values, their sensitivities and residuals"),
+        _note(findings.SPECTRUM),
+        table("", _mode_rows(f), ("mode", "σ", "share of variance", "residual", "caution")),
+        _image(pairing(f), "Which modes turn into which"),
+        _note(findings.PAIRING),
+    ]
+    parts += ["<h2>Modes</h2>", _note(findings.MODES)] * bool(modes)
+    parts += [_image(mode(f, j), f"Mode {j}") for j in range(min(modes, f.rank))]
+    rows = summary_rows(f) + [("input", path) for path in f.source.get("paths", ())[:5]]
+    parts += ["<h2>The run</h2>", table("", rows), _note(findings.RUN)]
     return MARK + HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _note(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
 
 
 def _mode_rows(f: DualSVD) -> list[tuple[str, ...]]:

@@ -37,6 +37,7 @@ def label_entries(
         ("valid", labels.space),
         ("weights", labels.space),
         ("elapsed", (labels.time,)),
+        ("sample", (labels.free_name("sampled_row"), labels.time)),
     ):
         values = getattr(labels, name)
         record[name] = None if values is None else add(labels.free_name(name), Entry(values, dims))
@@ -57,5 +58,6 @@ def stored_labels(record: Mapping[str, Any], arrays: Mapping[str, Any]) -> Label
     grids = {
         name: record[name] and values(record[name]) for name in ("valid", "weights", "elapsed")
     }
+    grids["sample"] = arrays[record["sample"]][...] if record.get("sample") else None
     facts = {fact: record[fact] for fact in FACTS}
     return Labels(space=tuple(record["space"]), coordinates=coordinates, **grids, **facts)

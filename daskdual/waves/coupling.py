@@ -47,3 +47,9 @@ class Coupling:
         rates = np.sqrt(np.maximum(np.diagonal(self.CC).real, 0))
         shares: Array = np.abs(self.R) / np.where(rates > 0, rates, np.inf)[:, None]
         return shares
+
+    def score(self, w: Array) -> float:
+        """The part that is a rotation of the rate of change w C of the complex course w Σ V*."""
+        turning = abs((w @ self.R @ (w.conj() * self.S)).imag)
+        sizes = np.linalg.norm(w * self.S) * np.sqrt(abs(w @ self.CC @ w.conj()))
+        return min(float(turning / sizes), 1.0) if sizes else 0.0

@@ -2,6 +2,7 @@
 
 from html.parser import HTMLParser
 
+import iris_sample_data
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import xarray as xr
 
 import daskdual as dd
 from tests.support import assert_close, full, nothing_computed
+from tests.waves.test_estimates import globe
 
 plt.switch_backend("agg")
 NAME = "<script>alert(1)</script> $\\x$"
@@ -45,7 +47,8 @@ def test_every_axis_has_a_name_and_its_units(grid):
     labels = set()
     for figure in figures:
         figure.canvas.draw()
-        labels |= {label for ax in figure.axes for label in (ax.get_xlabel(), ax.get_ylabel())}
+        axes = [x for ax in figure.axes for x in (ax, *ax.child_axes)]
+        labels |= {label for ax in axes for label in (ax.get_xlabel(), ax.get_ylabel())}
     assert all(
         ax.get_xlabel() and ax.get_ylabel() for f in figures[:3] for ax in f.axes if ax.get_title()
     )
@@ -55,7 +58,7 @@ def test_every_axis_has_a_name_and_its_units(grid):
         "elapsed time (s)",
         "σ (K)",
         "dσ / dε (K / s)",
-        "U_i (1 / s)",
+        "U_i (K / s)",
         f"{NAME} (K)",
     } <= labels
 
@@ -84,7 +87,7 @@ class Page(HTMLParser):
 
 def test_the_report_is_one_page_that_reads_only_what_it_draws(cli, tmp_path):
     dd.rcdsvd(dd.from_timeseries(wave_field(8, 9)), 25).to_zarr(tmp_path / "out")
-    for chunk in (tmp_path / "out").glob("[UV]_*/c/0/[12]"):  # modes 10 and above
+    for chunk in (tmp_path / "out").glob("U_*/c/0/[12]"):  # maps 10 and above
         chunk.write_bytes(b"not to be read")
     line = ("report", tmp_path / "out", tmp_path / "report.html", "--modes", 2)
     assert cli(*line).code == 0
@@ -92,7 +95,8 @@ def test_the_report_is_one_page_that_reads_only_what_it_draws(cli, tmp_path):
     assert "script" not in page.tags
     assert NAME in page.text
     assert "period (s)" in page.text
-    assert len(page.links) == 5
+    assert page.text.index("A steady wave with a period of 20.0") < page.text.index("Travelling")
+    assert len(page.links) == 7
     assert all(link.startswith("data:image/png") for link in page.links)
     cli(*line).refused("--overwrite")
     assert cli(*line, "--overwrite", "--modes", 0).code == 0
@@ -120,3 +124,117 @@ def test_html_representations_compute_nothing_and_keep_text_as_text():
             assert "script" not in page.tags
             assert repr(thing)
     assert NAME in Page(A._repr_html_()).text
+
+
+def first_map(**coordinates):
+    shape = [len(c[1]) for c in coordinates.values()]
+    x = xr.DataArray(
+        full(20, np.prod(shape)).standard.reshape(20, *shape), dims=("time", *coordinates)
+    )
+    figure = dd.plot.mode(dd.cdsvd(dd.from_timeseries(x.assign_coords(coordinates)), 2))
+    figure.canvas.draw()
+    return figure.axes[0]
+
+
+@pytest.mark.parametrize(("length", "ratio"), [(60, 3), (20, 1), (10, 0.5), (900, None)])
+def test_maps_have_their_true_aspect_unless_that_is_a_sliver(length, ratio):
+    metres = {"units": "m"}
+    ax = first_map(x=("x", np.arange(length), metres), y=("y", np.arange(20), metres))
+    box = ax.get_window_extent()
+    assert box.width / box.height == pytest.approx(ratio, rel=0.02) if ratio else box.height > 60
+
+
+@pytest.mark.parametrize("levels", [[1000, 500, 200], [200, 500, 1000]])
+def test_pressure_runs_downwards(levels):
+    ax = first_map(lat=("lat", np.arange(5.0)), p=("p", levels, {"units": "hPa"}))
+    assert (ax.get_ylabel(), bool(ax.yaxis_inverted())) == ("p (hPa)", True)
+
+
+@pytest.mark.parametrize("kind", ["regular", "curved", "mesh"])
+def test_a_box_across_the_dateline_stays_in_one_piece(kind, tmp_path):
+    f = dd.rcdsvd(dd.from_timeseries(globe(kind), weights="coslat"), 2)
+    (wave,) = dd.find_waves(f)
+    for figure in (dd.plot.mode(f), dd.plot.amplitude_phase(wave), dd.plot.hovmoller(wave)):
+        assert (
+            60 < np.ptp(figure.axes[0].get_xlim()) < 100
+            or figure.axes[0].get_xlabel() == "i (index)"
+        )
+    amplitude = dd.plot.amplitude_phase(wave).axes[0].collections[0].get_array()
+    assert 3.9 < amplitude.max() < 4.3  # in metres, whatever the weights
+    dd.plot.animation(wave, 2).save(tmp_path / "wave.gif", "pillow", dpi=20)
+    assert (tmp_path / "wave.gif").read_bytes().startswith(b"GIF")
+
+
+def test_a_mode_is_drawn_in_the_units_of_the_field():
+    x = wave_field(8, 9)
+    f = dd.cdsvd(dd.from_timeseries(x, weights=np.arange(1, 10) * 1e9), 2)
+    figure = dd.plot.mode(f, 0)
+    drawn = figure.axes[0].collections[0].get_array().filled(np.nan)
+    course = figure.axes[2].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, np.tensordot(course, x, 1) / len(x), atol=1e-12)
+    assert f.to_xarray().S_standard.units == "K √weight"
+
+
+@pytest.mark.parametrize(
+    ("time", "label"),
+    [
+        ({"units": "days since 1990-01-01", "calendar": "360_day"}, "1990-01-01"),
+        ({"units": "months since 1990-01-01"}, "1992"),
+        ({"units": "days since 1990-01-01"}, "Feb"),
+        ({"units": "hours"}, "elapsed time (hours)"),
+        (None, "2000"),
+    ],
+)
+def test_dates_on_every_calendar(time, label):
+    x = f"{iris_sample_data.path}/A1B_north_america.nc"
+    if time:
+        x = wave_field(9).assign_coords(time=("time", np.arange(60), time))
+    figure = dd.plot.mode(dd.rcdsvd(dd.from_timeseries(x), 1))
+    figure.canvas.draw()
+    ax = figure.axes[-1]
+    assert label in [ax.get_xlabel(), *(text.get_text() for text in ax.get_xticklabels())]
+
+
+@pytest.mark.parametrize("grid", [(30,), (6, 7, 5)])
+def test_each_plot_draws_into_the_callers_figure_or_axes(grid):
+    f = dd.rcdsvd(dd.from_timeseries(wave_field(*grid)), 2)
+    (wave,) = dd.find_waves(f)
+    of_wave = dd.plot.wave, dd.plot.amplitude_phase, dd.plot.hovmoller
+    of_result = (
+        dd.plot.spectrum,
+        dd.plot.mode,
+        dd.plot.pairing,
+        dd.plot.frequencies,
+        dd.plot.hovmoller,
+    )
+    for plot, thing in [*((x, wave) for x in of_wave), *((x, f) for x in of_result)]:
+        figure, (left, right) = plt.subplots(1, 2)
+        assert plot(thing, into=right) is figure
+        assert not left.has_data()
+        assert figure.axes[1].has_data()
+        assert plt.get_fignums() == [figure.number]
+        plt.close()
+    half = plt.figure().subfigures(1, 2)[1]
+    assert len(dd.plot.amplitude_phase(wave, half).axes) == (2 if len(grid) == 1 else 6)
+    with pytest.raises(dd.InputError, match="3 axes"):
+        dd.plot.spectrum(f, plt.subplots(2)[1])
+
+
+def test_the_spectrum_holds_the_whole_variance_and_marks_the_waves():
+    x = wave_field(8, 9) + np.random.default_rng(1).normal(size=(60, 8, 9))
+    (ax,) = dd.plot.frequencies(dd.cdsvd(dd.from_timeseries(x, center=True), 2)).axes
+    power, noise, mark = ax.lines
+    assert power.get_ydata().sum() / 4 == pytest.approx(1, abs=0.05)
+    assert np.median(noise.get_ydata()) == pytest.approx(2 / 3 / 30, rel=0.15)
+    assert mark.get_xdata()[0] == pytest.approx(20, rel=0.01)
+
+
+def test_reprs_show_values():
+    A = dd.DualArray([[1 / 3, 0], [0, 2]], [[5, 6], [7, 8]])
+    assert "0.3333 " in repr(A)
+    assert "S=[2  0.3333]" in repr(dd.cdsvd(A))
+    assert repr(dd.norm(A)) == "DualNumber(standard=2.02759, infinitesimal=8.71315)"
+    assert "0 B each" not in repr(dd.plan(A, 1))
+    assert "period=19.998 s (19.994 to 20.002)" in repr(
+        dd.find_waves(dd.cdsvd(dd.from_timeseries(wave_field(30)), 2))
+    )

@@ -1,15 +1,12 @@
 """Travelling waves are found, and nothing else is."""
 
-import json
-
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 
 import daskdual as dd
-from tests.cli.test_commands import OSTIA
-from tests.support import RANDOMIZED, assert_close, full, nothing_computed, parts
+from tests.support import RANDOMIZED, assert_close, nothing_computed, parts
 
 Y, X = np.ogrid[:30, :30]
 T = np.arange(600)[:, None, None]
@@ -88,6 +85,9 @@ def test_growth_and_an_exact_derivative():
     rate = 0.003 * x + 2 * np.pi / 60 * np.roll(x, -15, axis=1) * np.exp(-0.045)
     (wave,) = dd.find_waves(dd.ccdsvd(dd.DualArray(x[:, :500], rate[:, :500]), 2))
     assert (wave.period, wave.growth, wave.unit) == (pytest.approx(60), pytest.approx(0.003), None)
+    assert 59 < wave.period_interval[0] < 60 < wave.period_interval[1] < 61
+    assert wave.p_value < 1e-9
+    assert_close(parts(wave.reconstruct()), [x[:, :500], rate[:, :500]], 1e-9)
 
 
 def test_two_equally_strong_waves_that_the_svd_mixes():
@@ -141,19 +141,3 @@ def test_one_wave_is_rebuilt_lazily_from_a_stored_result(run, tmp_path):
     assert_close(
         rebuilt.infinitesimal, np.gradient(rebuilt.standard.compute(), axis=1, edge_order=2), 1e-9
     )
-
-
-def test_the_annual_cycle_of_sea_surface_temperature(cli, tmp_path):
-    assert cli("svd", OSTIA, tmp_path / "out", "--time", "time", "--center", "--rank", 6).code == 0
-    report = json.loads(cli("waves", tmp_path / "out", "--json").out)
-    assert report["time_unit"] == "hours"
-    (wave,) = report["waves"]
-    # Four and a half years, with an El Niño in them, make it 8% longer than a year.
-    assert (wave["modes"], round(wave["period"] / 24)) == ([0, 3], 393)
-    assert "period (hours)" in cli("waves", tmp_path / "out").out
-    assert "no travelling wave" in cli("waves", tmp_path / "out", "--min-score", 1).out
-
-
-def test_a_complex_field_is_refused():
-    with pytest.raises(dd.InputError, match="real"):
-        dd.find_waves(dd.ccdsvd(full(9, 6, "complex128")))

@@ -1,0 +1,175 @@
+"""Periods, intervals and p-values on noisy fields, and the maps of a wave."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import daskdual as dd
+from benchmarks.fields import NOISES, WAVES, X, steady, white, with_noise
+from benchmarks.waves import false_alarm, trial, waves_in
+from tests.cli.test_commands import OSTIA
+from tests.stores.test_versions import FORMAT_1
+from tests.support import assert_close
+
+pytestmark = pytest.mark.filterwarnings("ignore::daskdual.ConvergenceWarning")
+T = np.arange(300.0)[:, None, None]
+
+
+@pytest.mark.parametrize("name", WAVES)
+def test_each_wave_is_found_once(name):
+    errors, _, count = trial(name, seed=3)
+    assert count == len(errors)
+    assert max(errors) < (0.05 if "wandering" in name else 1e-3)
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_noise_gives_none(name):
+    assert not any(false_alarm(name, steps, 0) for steps in (60, 300))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [60, 300])
+@pytest.mark.parametrize("name", NOISES)
+def test_false_alarms_stay_under_one_in_twenty(name, steps):
+    assert sum(false_alarm(name, steps, seed) for seed in range(100, 200)) <= 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WAVES)
+def test_the_interval_covers_the_period(name):
+    assert np.mean([trial(name, seed)[1] for seed in range(100, 200)]) >= 0.9
+
+
+@pytest.mark.parametrize("period", [2.05, 2.3, 3, 3.9])
+def test_periods_down_to_two_steps(period):
+    (wave,) = waves_in(steady(np.random.default_rng(0), waves=((2, period),), ratio=0.5)[0], 4)
+    assert wave.period == pytest.approx(period, rel=1e-4)
+
+
+def test_uneven_times_with_long_gaps_and_growth():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 900, 600))
+    t = t[t % 300 < 150]
+    x = np.exp(0.002 * t)[:, None] * np.cos(2 * np.pi * (np.arange(40) / 10 - t[:, None] / 7.3))
+    x = xr.DataArray(with_noise(x, rng.normal(size=x.shape), 1), {"time": t}, ("time", "x"))
+    (wave,) = waves_in(x, 6)
+    assert (wave.period, wave.growth) == pytest.approx((7.3, 0.002), rel=0.03)
+    assert wave.period_interval[0] < 7.3 < wave.period_interval[1] < 7.31
+
+
+@pytest.mark.parametrize(
+    "envelope",
+    [(T > 100) & (T < 220), np.exp(-(((T - 150) / 30) ** 2)), T % 100 < 50, 1.2 + np.sin(T / 14)],
+    ids=["once", "packet", "on and off", "swelling"],
+)
+def test_a_wave_that_comes_and_goes_is_one_wave(envelope):
+    x = envelope * np.cos(2 * np.pi * (X / 16 - T / 12))
+    (wave,) = waves_in(with_noise(x, white(np.random.default_rng(0), 300), 0.5))
+    assert wave.period == pytest.approx(12, rel=0.03)
+
+
+def test_two_waves_of_one_wavenumber_are_rebuilt_apart():
+    east, west = (
+        np.cos(2 * np.pi * (k * X / 16 - T / period)) for k, period in ((1, 20), (-1, 33))
+    )
+    strong, weak = waves_in(2 * east + west, 2)
+    assert_close(strong.to_xarray(), 2 * east, 1e-6)
+    assert_close(weak.to_xarray(), west, 1e-6)
+
+
+@pytest.mark.parametrize("index", [0.2, 0.6, 1])
+def test_the_travelling_index_is_the_ratio_of_the_axes(index):
+    x = np.cos(np.pi * X / 8) * np.cos(T / 3) + index * np.sin(np.pi * X / 8) * np.sin(T / 3)
+    assert waves_in(x, 2)[0].travelling_index == pytest.approx(index)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("timed", [True, False])
+def test_a_complex_field(sign, timed):
+    t, x = np.ogrid[:200, :40]
+    wave = np.exp(2j * np.pi * sign * (x / 8 - t / 25))
+    still = 0.5 * np.cos(2 * np.pi * x / 20) * np.exp(2j * np.pi * t / 10)
+    A = dd.from_timeseries(wave + still, time=0)
+    rate = 2j * np.pi * (still / 10 - sign * wave / 25)
+    (found,) = dd.find_waves(dd.cdsvd(A if timed else dd.DualArray(A.standard, rate.T), 2))
+    assert (found.modes, found.period) == ((0,), pytest.approx(25))
+    assert (found.variance_fraction, found.travelling_index) == pytest.approx((8 / 9, 1))
+    assert_close(found.reconstruct().standard, wave.T, 1e-6)
+    assert_close(found.maps().phase_velocity, np.full((1, 40), 8 / 25), 1e-6)
+
+
+def test_a_stored_result_of_format_1_still_gives_its_waves(tmp_path):
+    rng = np.random.default_rng(0)
+    shutil.unpack_archive(FORMAT_1, tmp_path)
+    assert dd.open_svd(tmp_path)._labels.sample is None
+    for x, periods in (
+        steady(rng, noise=NOISES["AR(1), 0.9"]),
+        (NOISES["AR(1), 0.9"](rng, 60), []),
+    ):
+        f = dd.rcdsvd(dd.from_timeseries(x, time=0, center=True), 10)
+        found = dd.find_waves(replace(f, _labels=replace(f._labels, sample=None)))
+        assert [wave.period for wave in found] == pytest.approx(periods, rel=1e-3)
+
+
+def test_the_annual_and_the_semiannual_cycle_at_every_rank():
+    A = dd.from_timeseries(OSTIA, center=True).compute()
+    for rank in range(4, 21):
+        days = [wave.period / 24 for wave in dd.find_waves(dd.rcdsvd(A, rank))]
+        assert days[:2] == pytest.approx([365.25, 365.25 / 2], rel=0.01)
+
+
+def test_the_command_shows_days_and_else_why_candidates_failed(cli, tmp_path):
+    assert cli("svd", OSTIA, tmp_path / "out", "--time", "time", "--center", "--rank", 6).code == 0
+    report = json.loads(cli("waves", tmp_path / "out", "--json").out)
+    low, high = report["waves"][0]["period_interval"]
+    assert report["time_unit"] == "hours"
+    assert low < 365.25 * 24 < high
+    assert cli("waves", tmp_path / "out").out.split()[:2] == ["period", "(days)"]
+    shown = cli("waves", tmp_path / "out", "--min-score", 1).out
+    assert "no travelling wave" in shown
+    assert "its score is under 1" in shown
+    np.save(
+        tmp_path / "x.npy",
+        NOISES["Three standing waves in white noise"](np.random.default_rng(0), 99),
+    )
+    assert cli("svd", tmp_path / "x.npy", tmp_path / "still", "--time", 0, "--rank", 3).code == 0
+    assert cli("waves", tmp_path / "still").out.count("standing wave") == 3
+
+
+def globe(kind):
+    """A wave of 40° and 10 days that runs eastward, on a box across the dateline."""
+    lat, lon = np.meshgrid(np.arange(-30.0, 31, 3), np.arange(150.0, 220, 2), indexing="ij")
+    if kind == "curved":
+        lat, lon = lat + 0.2 * (lon - 180), lon - 0.3 * lat
+    if kind == "mesh":
+        rng = np.random.default_rng(0)
+        lat, lon = rng.uniform(-30, 30, 900), rng.uniform(150, 220, 900)
+    days = np.arange(60.0).reshape(-1, *[1] * lat.ndim)
+    values = (3 + lat / 30) * np.cos(2 * np.pi * (days / 10 - lon / 40))
+    dims, wrapped = ("cell",) if kind == "mesh" else ("j", "i"), (lon + 180) % 360 - 180
+    places = {"lat": (dims, lat), "lon": (dims, wrapped)}
+    if kind == "regular":
+        dims, places = ("lat", "lon"), {"lat": lat[:, 0], "lon": wrapped[0]}
+    time = np.datetime64("2001-01-01", "ns") + np.arange(60) * np.timedelta64(1, "D")
+    return xr.DataArray(values, {"time": time, **places}, ("time", *dims), "h", {"units": "m"})
+
+
+@pytest.mark.parametrize("kind", ["regular", "curved", "mesh"])
+def test_maps_on_the_globe_are_in_metres_a_second(kind):
+    x = globe(kind)
+    x = x.where(x.lat < 27)
+    (wave,) = dd.find_waves(dd.rcdsvd(dd.from_timeseries(x, weights="coslat"), 2))
+    maps = wave.maps()
+    days = (x.time - x.time[0]) / np.timedelta64(1, "D")
+    rebuilt = maps.amplitude * np.cos(2 * np.pi * days / 10 - maps.phase)
+    xr.testing.assert_allclose(rebuilt.transpose(*x.dims), x, atol=1e-6)
+    east, north = maps.phase_velocity
+    speed = 40 * 111_195 * np.cos(np.radians(x.lat)) / 864_000
+    assert (maps.amplitude.units, east.units, east.direction) == ("m", "m/s", "eastward")
+    assert float(abs(east / speed - 1).quantile(0.95)) < 0.02
+    assert float(abs(north / speed).quantile(0.95)) < 0.05
+    assert (maps.phase_speed.isnull() == x[0].isnull()).all()
