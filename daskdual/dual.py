@@ -25,6 +25,9 @@ class Described(Protocol):
     def unit(self) -> str | None:
         """The unit of time."""
 
+    def computed(self, **options: Any) -> Described:
+        """The same with nothing lazy."""
+
     def rows(self) -> list[tuple[str, str]]:
         """A description in labelled lines."""
 

@@ -68,6 +68,8 @@ class Quality(NamedTuple):
     following: float | None = None  # the first singular value left out, if one was seen
     unconverged: tuple[int, ...] = ()  # the modes that missed an accuracy which was sought
     sweeps: int | None = None
+    updates: int = 0
+    neglected: float | None = None  # a bound on the 2-norm of all that they have not seen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +157,7 @@ class DualSVD:
     def compute(self, **options: Any) -> DualSVD:
         """The same decomposition with its factors in NumPy arrays. Options go to Dask."""
         U, V = dask.compute(self.U, self.V, **options)
-        return replace(self, U=U, V=V)
+        return replace(self, U=U, V=V, _labels=self._labels and self._labels.computed(**options))
 
     def persist(self, **options: Any) -> DualSVD:
         """The same decomposition with its factors held by the scheduler. Options go to Dask."""
@@ -194,11 +196,71 @@ class DualSVD:
             `variance_fraction`, `residuals` and `separated`.
             For a matrix from `from_timeseries`, U holds maps on the field's own dimensions and
             coordinates, and V runs against its time. Points that were left out are NaN, and
-            weights are divided out again.
+            weights and deviations are undone. Each mode then also has a `pattern` in the field's
+            units, the `course` of unit variance that it goes with, and North's `sampling_error`
+            of its share of the variance, from its `effective_steps`. With several variables,
+            the name of each map ends in that of its variable.
         """
         from daskdual.fields.maps import to_dataset
 
         return to_dataset(self)
+
+    def to_field(self, modes: int | Sequence[int] | slice | None = None) -> Any:
+        """The field as some modes give it, in its own units, with what was removed put back.
+
+        Parameters
+        ----------
+        modes : int, or sequence of int, optional
+            How many of the leading modes to take, or which. By default all. With 0 it is what
+            was removed alone.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy. A Dataset if several variables were decomposed together.
+        """
+        from daskdual.fields.maps import to_field
+
+        return to_field(self, modes)
+
+    def transform(self, x: Any) -> Any:
+        """The time courses σ V_s of other steps, under the stored preparation.
+
+        Parameters
+        ----------
+        x : array, xarray object, str or path
+            As for `from_timeseries`, on the same grid.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over time and mode.
+        """
+        from daskdual.jobs.projection import transform
+
+        return transform(self, x)
+
+    def update(self, x: Any) -> DualSVD:
+        """The decomposition of the same field with further steps, which alone are read.
+
+        Means and trends follow the new steps; weights, mask and deviations stay. Of the old
+        steps only the kept modes are seen, so the summary gives a bound on the error of S, and
+        the residuals and RE2 are unknown.
+
+        Parameters
+        ----------
+        x : array, xarray object, str or path
+            As for `from_timeseries`, on the same grid. Steps up to the result's last time are
+            skipped. If there are no times, all the steps are new.
+
+        Returns
+        -------
+        DualSVD
+            This one, if no step is new.
+        """
+        from daskdual.jobs.updates import update
+
+        return update(self, x)
 
     def __iter__(self) -> Iterator[DualArray]:
         return iter((self.U, self.S, self.V))
@@ -223,7 +285,7 @@ def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
     if "seed" in options:
         q = options["power_iterations"]
         steps = f"{f._quality.sweeps} of up to {options.get('max_sweeps')} sweeps"
-        steps = steps if q is None else f"q = {q}"
+        steps = f"q = {q}" if q is not None else "updates" if f._quality.updates else steps
         method += f", p = {options['oversampling']}, {steps}, seed {options['seed']}"
     if tol := options.get("tol"):
         verdict = f", which {'meets' if errors.re1 <= tol else 'MISSES'} tol = {tol:g}"
@@ -245,7 +307,12 @@ def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
 
 
 def _quality_rows(f: DualSVD, residuals: str) -> Iterator[tuple[str, str]]:
-    if np.isnan(f.residuals).all():
+    if count := f._quality.updates:
+        low = np.hypot(1, (f._quality.neglected or 0) / f.S.standard.astype(float)) - 1
+        yield "updated", f"{count:,} time{'s' * (count > 1)}, from the kept modes of the old steps"
+        yield "σ too low by at most", _leading(low, ".2%")
+        yield "residuals", "unknown after an update"
+    elif np.isnan(f.residuals).all():
         yield "residuals", "not recorded"
     else:
         yield "residuals", f"{residuals}, at most {f.residuals.max():.1e}"

@@ -15,9 +15,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 import yaml
+import zarr
 
 import daskdual as dd
 from tests.processes import until
@@ -241,7 +243,22 @@ def test_the_manifests_are_valid():
         assert all((DEPLOY.parent / source).exists() for source in sources.split())
 
 
-def test_the_commands_of_the_daskjob(A, tmp_path):
+@pytest.fixture
+def field(A, tmp_path):
+    """In place of the matrix, a field that lacks its last steps. Call it to deliver them."""
+    x = np.asarray(A.standard).T
+    options = {"data": x[:-5], "dimension_names": ("time", "site"), "overwrite": True}
+    stored = zarr.create_array(tmp_path / "in.zarr", **options)
+    return lambda: stored.append(x[-5:]) if stored.shape != x.shape else None
+
+
+def assert_updated(A, path):
+    f, fresh = dd.open_svd(path), dd.rccdsvd(dd.from_timeseries(A.standard, center=True), 50)
+    assert (f.shape, f._quality.updates) == (A.shape, 1)
+    np.testing.assert_allclose(f.S.standard[:5], fresh.S.standard[:5], rtol=1e-2)
+
+
+def test_the_commands_of_the_daskjob(A, field, tmp_path):
     require_free(8786, 8787)
     spec = yaml.safe_load((DEPLOY / "kubernetes/daskjob.yaml").read_text())["spec"]
     given = {"POD_IP": "127.0.0.1", "DASK_WORKER_NAME": "one"}
@@ -259,21 +276,23 @@ def test_the_commands_of_the_daskjob(A, tmp_path):
 
     cluster = spec["cluster"]["spec"]
     with start(cluster["scheduler"], {}) as head, start(cluster["worker"], address) as hand:
-        for _ in ("computes", "skips"):
+        for _ in ("computes", "updates", "skips"):
             with start(spec["job"], address) as job:
                 watch(lambda: job.poll() is not None, head, hand)
             assert job.returncode == 0
+            field()
         assert urllib.request.urlopen("http://127.0.0.1:8787/health").status == 200
-    assert_same_factors(dd.open_svd(tmp_path / "out.zarr"), dd.rccdsvd(A, 50))
+    assert_updated(A, tmp_path / "out.zarr")
 
 
-def test_the_systemd_units(A, tmp_path):
+def test_the_systemd_units(A, field, tmp_path):
     units = [DEPLOY / f"systemd/daskdual.{kind}" for kind in ("service", "timer")]
     verified = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
     assert (verified.returncode, verified.stderr) == (0, "")
     text = (DEPLOY / "systemd/daskdual.env").read_text().replace("/var/lib/daskdual", str(tmp_path))
     env = dict(re.findall(r"^(\w+)=(.*)$", text.replace("/opt/daskdual", sys.prefix), re.MULTILINE))
-    subprocess.run(
-        shlex.split(re.search("ExecStart=(.*)", units[0].read_text())[1]), env=env, check=True
-    )
-    assert_same_factors(dd.open_svd(tmp_path / "out.zarr"), dd.rccdsvd(A, 50))
+    line = shlex.split(re.search("ExecStart=(.*)", units[0].read_text())[1])
+    for _ in ("computes", "updates"):
+        subprocess.run(line, env=env, check=True)
+        field()
+    assert_updated(A, tmp_path / "out.zarr")

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import nbformat
+import nibabel
 import nitime
 import numpy as np
 import pytest
@@ -49,6 +50,11 @@ def examples(tmp_path, monkeypatch):
     shutil.make_archive("in.zarr", "zip", "in.zarr")
     shutil.copy(OSTIA, "ostia_monthly.nc")
     shutil.copy(Path(nitime.__file__).parent / "data/fmri1.nii.gz", "bold.nii.gz")
+    image = nibabel.load("bold.nii.gz")
+    brain = (image.get_fdata().mean(axis=3) > 600).astype("u1")
+    nibabel.save(nibabel.Nifti1Image(brain, image.affine), "brain.nii.gz")
+    for run in (0, 1):
+        nibabel.save(image.slicer[..., 20 * run : 20 * run + 20], f"run{run}.nii.gz")
     with xr.open_dataset(OSTIA) as dataset:
         for year in (2007, 2008):
             dataset.sel(time=str(year)).to_netcdf(f"sst_{year}.nc")

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from daskdual.cli.answers import report, waves
+from daskdual.cli.answers import export, report, waves
 from daskdual.cli.demo import demo
 from daskdual.cli.exits import guarded
 from daskdual.cli.info import info
@@ -23,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (svd, plan, info, verify, waves, report, demo):
+for command in (svd, plan, info, verify, waves, report, export, demo):
     app.command()(guarded(grouped(command)))
 
 

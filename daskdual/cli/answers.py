@@ -1,12 +1,15 @@
-"""`daskdual waves` and `daskdual report`: what a result says, without reading the input again."""
+"""`daskdual waves`, `report` and `export`: what a result says, without reading the input."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from daskdual.cli.display import plain, show
 from daskdual.cli.inputs import Storage
 from daskdual.cli.options import Json, ResultPath, argument, option
 from daskdual.errors import InputError
 from daskdual.extras import optional
+
+if TYPE_CHECKING:
+    from daskdual.files.location import Location
 
 
 def waves(
@@ -57,9 +60,29 @@ def report(
     from daskdual.stores.results import open_svd
 
     whole_number("--modes", modes, 0)
-    f, target = open_svd(result, storage_options=storage.options()), storage.place(destination)
-    if storage.place(result).contains(target):
-        raise InputError(f"{target} lies inside the result: choose another path")
+    f = open_svd(result, storage_options=storage.options())
+    target = _outside(result, destination, storage)
     optional("matplotlib", "plot", "the report").use("agg")
     save_report(f, target, modes, overwrite)
     print(plain(str(target)))
+
+
+def export(
+    result: ResultPath,
+    destination: Annotated[str, argument("FILE", "A .nc, .nii or .nii.gz file to write.")],
+    storage: Storage,
+    overwrite: Annotated[bool, option("--overwrite", "Replace an earlier export at FILE.")] = False,
+) -> None:
+    """Write RESULT as NetCDF that follows CF, or its maps as NIfTI with the input's affine."""
+    from daskdual.stores import exports
+    from daskdual.stores.results import open_svd
+
+    f = open_svd(result, storage_options=storage.options())
+    exports.export(f, target := _outside(result, destination, storage), overwrite)
+    print(plain(str(target)))
+
+
+def _outside(result: str, destination: str, storage: Storage) -> "Location":
+    if storage.place(result).contains(target := storage.place(destination)):
+        raise InputError(f"{target} lies inside the result: choose another path")
+    return target

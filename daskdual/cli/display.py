@@ -127,4 +127,6 @@ def facts(f: "DualSVD") -> dict[str, Any]:
         "error_floor": f.errors.floor,
         "tolerance_met": None if tol is None else f.errors.re1 <= tol,
         "time_unit": f.time_unit,
+        "updates": f._quality.updates,
+        "filled": getattr(f._labels, "filled", 0),
     }

@@ -50,7 +50,8 @@ class Reading:
         str | None, option("--infinitesimal", "A_i, when INPUT holds only A_s.", "PATH")
     ] = None
     variable: Annotated[
-        str | None, option("--variable", "The variable to read, or S,I for the two parts.", "NAME")
+        str | None,
+        option("--variable", "The one to read; S,I for two parts; U,V for fields.", "NAME"),
     ] = None
     time: Annotated[
         str | None, option("--time", "Pair a field with its derivative along this.", "DIM_OR_AXIS")
@@ -63,7 +64,23 @@ class Reading:
     weights: Annotated[
         str | None, option("--weights", "A variable of cell areas, or coslat.", "NAME")
     ] = None
-
+    anomalies: Annotated[
+        str | None,
+        option("--anomalies", "From the means by season, month, dayofyear, hour or year.", "GROUP"),
+    ] = None
+    detrend: Annotated[bool, option("--detrend", "Subtract each point's linear trend.")] = False
+    standardize: Annotated[bool, option("--standardize", "Divide each point by its deviation.")] = (
+        False
+    )
+    gaps: Annotated[
+        Literal["error", "interpolate"], option("--gaps", "For values missing at some times.")
+    ] = "error"
+    mask: Annotated[
+        str | None, option("--mask", "Keep where this variable or file is not 0.", "NAME_OR_PATH")
+    ] = None
+    max_step: Annotated[
+        float | None, option("--max-step", "A longer step is a break, in the file's unit.", "STEP")
+    ] = None
     mask_invalid: Annotated[
         bool, option("--mask-invalid", "Take values outside the valid range for missing.")
     ] = False

@@ -8,6 +8,7 @@ from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.display import facts, show
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Checkpointing, InputPath, Json, ScratchPath, argument, option
+from daskdual.errors import InputError
 
 if TYPE_CHECKING:
     from daskdual.decompose.options import Options
@@ -65,8 +66,15 @@ class Keeping:
     skip_existing: Annotated[
         bool, option("--skip-existing", "Do nothing if OUTPUT is of this input and these options.")
     ] = False
+    update: Annotated[
+        bool, option("--update", "Add only the new steps of a field to a result at OUTPUT.")
+    ] = False
     checkpoint: Checkpointing = True
     scratch: ScratchPath = None
+
+    def __post_init__(self) -> None:
+        if self.update and self.overwrite:
+            raise InputError("--overwrite computes afresh, and --update does not: pass one of them")
 
 
 def svd(
@@ -81,16 +89,20 @@ def svd(
 ) -> None:
     """Compute the randomized dual SVD of INPUT, and store it at OUTPUT."""
     from daskdual.jobs.job import Job
+    from daskdual.jobs.updates import Update
     from daskdual.result import summary_rows
     from daskdual.stores.output import Output
 
     start, (form, options) = time.monotonic(), sketching.checked()
     space = storage.place(keeping.scratch) if keeping.scratch else None
-    data = reading.open(source, storage)
-    job = Job(data, form, options, space, keeping.checkpoint, cluster)
     output = Output(storage.place(destination), "result", keeping.overwrite)
-    stored = job.stored(output) if keeping.skip_existing else None
-    f, skipped = stored or job.run(output), stored is not None
+    update = Update(storage.place(source), asdict(reading), form, options, cluster)
+    if done := keeping.update and update.run(output.target):
+        f, skipped = done
+    else:
+        job = Job(reading.open(source, storage), form, options, space, keeping.checkpoint, cluster)
+        stored = job.stored(output) if keeping.skip_existing else None
+        f, skipped = stored or job.run(output), stored is not None
     rows, seconds = summary_rows(f), time.monotonic() - start
     rows += [("output", str(output.target)), ("time", f"{seconds:.1f} s")]
     show(

@@ -1,6 +1,7 @@
 """D: second-order differences in time, on even or uneven steps, and the product X D."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,10 +24,15 @@ class Stencil:
     late: Array
 
     @classmethod
-    def on(cls, times: Array, forward: bool) -> "Stencil":
-        """The central stencil, one-sided at the ends, or the forward one, which lacks two steps."""
+    def on(cls, times: Array, forward: bool, breaks: Sequence[int] = ()) -> "Stencil":
+        """The central stencil, or the forward one, which lacks two steps.
+
+        Either turns one-sided at an end, and at the `breaks` where a new run of steps starts.
+        """
         columns = np.arange(len(times) - 2 * forward)
-        first = columns if forward else np.clip(columns - 1, 0, len(times) - 3)
+        edges = np.array([0, *breaks, len(times)])
+        run = np.searchsorted(edges, columns, "right")
+        first = np.clip(columns - (not forward), edges[run - 1], edges[run] - 3)
         t, t0, t1, t2 = (times[j] for j in (columns, first, first + 1, first + 2))
         bend = ((t - t0) + (t - t1)) / (t2 - t0)
         return cls(first, (1 - bend) / (t1 - t0), bend / (t2 - t1))

@@ -41,18 +41,21 @@ def open_variable(
 
 
 def open_field(
-    x: Any, variable: str | None, time: int | str | None, mask_invalid: bool
+    x: Any, variable: str | None, time: int | str | None, mask_invalid: bool, frame: bool = False
 ) -> tuple[Labelled, int]:
-    """The same, or all that a glob matches, with its time axis."""
+    """The same, or all that a glob matches, with its time axis. It may be one `frame`."""
     files = matches(x) if isinstance(x, Location) else [x]
     dimension = time if isinstance(time, str) else None
     fields = [open_variable(file, variable, dimension, mask_invalid) for file in files]
-    shape = fields[0].data.shape
     if len(files) > 1:
         return _join(fields, files, time)
+    if frame:
+        fields[0], time = _framed(fields[0], time)
+    shape = fields[0].data.shape
     if len(shape) < 2 or 0 in shape:
         raise InputError(f"a field needs a time axis and a space axis, but the shape is {shape}")
-    return with_times(fields[0], time)
+    field, axis = with_times(fields[0], time)
+    return replace(field, pieces=((files[0], shape[axis]),) * isinstance(x, Location)), axis
 
 
 def _join(
@@ -75,14 +78,17 @@ def _join(
         ]
         order = np.argsort([values[0] for values in times], kind="stable")
         coordinates[dim] = reference._replace(values=np.concatenate([times[j] for j in order]))
-        fields = [fields[j] for j in order]
+        fields, files = [fields[j] for j in order], [files[j] for j in order]
     elif files != sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(20), f.url)):
         names = ", ".join(file.name for file in files[:8])
         log.warning("the numbers in the names are read as decimals, in the order %s …", names)
     dtype = working_dtype(*(field.data.dtype for field in fields))
     sources = [source.astype(dtype) for source in sources_of(*(field.data for field in fields))]
     data = source_array(concatenated(sources, axis), "join")
-    return with_times(replace(first, data=data, coordinates=coordinates), axis)
+    pieces = tuple(
+        (file, field.data.shape[axis]) for file, field in zip(files, fields, strict=True)
+    )
+    return with_times(replace(first, data=data, coordinates=coordinates, pieces=pieces), axis)
 
 
 def _framed(field: Labelled, time: int | str | None) -> tuple[Labelled, int | str | None]:

@@ -62,7 +62,10 @@ def along(labels: Labels, axis: int) -> Position:
         steps = np.diff(own.values.astype(float))
         if (steps > 0).all() or (steps < 0).all():
             return _position(dim, own, labels)
-    index = Coordinate((dim,), np.arange(labels.valid.shape[axis]), {"units": "index"})
+    size, units = 1.0, "index"
+    if labels.affine is not None and axis < 3:
+        size, units = float(np.linalg.norm(labels.affine[:3, axis])) or 1, "mm"
+    index = Coordinate((dim,), size * np.arange(labels.valid.shape[axis]), {"units": units})
     return _position(dim, index, labels)
 
 

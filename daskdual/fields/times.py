@@ -1,10 +1,13 @@
 """When the steps of a field are."""
 
+import datetime
 import logging
 import math
 import numbers
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
 from daskdual.extras import optional
 from daskdual.fields.axes import rises, time_axis, time_score
+from daskdual.fields.durations import seconds_in
 from daskdual.readers.variables import Coordinate, Labelled
 
 log = logging.getLogger("daskdual")
@@ -132,8 +136,10 @@ def in_units(times: Coordinate, reference: Coordinate) -> Array:
     return np.asarray(cftime.date2num(dates, wanted, expected) * float(asked), float)
 
 
-def elapsed_times(field: Labelled, axis: int, dt: float | None) -> tuple[Array, str | None]:
-    """The time of each step since the first, and its unit if that is known."""
+def elapsed_times(
+    field: Labelled, axis: int, dt: float | None, broken: bool = False
+) -> tuple[Array, str | None]:
+    """The time of each step since the first, and its unit. A `broken` record may jump."""
     steps = np.arange(field.data.shape[axis], dtype=float)
     if dt is not None:
         if not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf) or isinstance(
@@ -159,10 +165,43 @@ def elapsed_times(field: Labelled, axis: int, dt: float | None) -> tuple[Array, 
         )
     # Subtract integers as they are: nanoseconds since 1970 do not fit in a double.
     exact = values.astype(float if values.dtype.kind == "f" else np.int64)
-    if (steps := np.diff(exact)).max() > 5 * np.median(steps):
+    if not broken and len(steps := np.diff(exact)) and steps.max() > 5 * np.median(steps):
         j = int(np.argmax(steps))
         log.warning(
-            "the times jump from %s to %s: is a file missing?", times.text(j), times.text(j + 1)
+            "the times jump from %s to %s: is a file missing? If not, see --max-step",
+            times.text(j),
+            times.text(j + 1),
         )
     unit = str(times.attributes.get("units", "")).partition(" since ")[0].strip()
     return (exact - exact[0]).astype(float), unit or None
+
+
+def longest_step(max_step: Any, unit: str | None) -> float | None:
+    """`max_step` in the field's unit of time."""
+    if isinstance(max_step, datetime.timedelta | np.timedelta64):
+        if (length := seconds_in(unit)) is None:
+            raise InputError(f"the times are in {unit or 'no unit'}: pass max_step as a number")
+        max_step = np.timedelta64(max_step) / np.timedelta64(1, "s") / length
+    if max_step is not None and not (isinstance(max_step, numbers.Real) and float(max_step) > 0):
+        raise InputError(f"max_step must be a positive number or a duration, but is {max_step!r}")
+    return None if max_step is None else float(max_step)
+
+
+def long_steps(elapsed: Array, max_step: float | None) -> list[int]:
+    """The steps that come more than `max_step` after the one before."""
+    long = np.diff(elapsed) > (max_step or math.inf) * (1 + 1e-9)
+    return [int(j) + 1 for j in np.flatnonzero(long)]
+
+
+def breaks_of(elapsed: Array, max_step: float | None, joints: Sequence[int] = ()) -> list[int]:
+    """The steps that start a new run: any `joints`, and those after a step that is too long."""
+    breaks = sorted({*joints, *long_steps(elapsed, max_step)} - {0})
+    lengths = np.diff(edges := [0, *breaks, len(elapsed)])
+    if (short := lengths.min()) < 3 and not breaks:
+        raise InputError(f"a derivative needs at least 3 time steps, but there are {short}")
+    if short < 3:
+        raise InputError(
+            f"a derivative needs at least 3 time steps between breaks, but the run from step "
+            f"{edges[np.argmin(lengths)]} has {short}: raise max_step, or leave that run out"
+        )
+    return breaks

@@ -1,43 +1,41 @@
 """A space × time field and its time derivative, as one dual matrix."""
 
+import logging
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal
 
-import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from daskdual.arrays.parts import working_dtype
-from daskdual.dense.stencil import Stencil
+from daskdual.arrays.boxes import longest
+from daskdual.arrays.parts import Array
 from daskdual.dual import DualArray, with_labels
 from daskdual.errors import InputError
 from daskdual.execution.executors import Executor, open_executor
 from daskdual.execution.graph import value
 from daskdual.execution.placement import Resources
-from daskdual.fields.copy import Copy
-from daskdual.fields.joining import open_field, open_variable
 from daskdual.fields.labels import Labels
-from daskdual.fields.matrix import Prepared, dear, lazy_matrix
-from daskdual.fields.points import point_values, points_source
-from daskdual.fields.preparation import Preparation
-from daskdual.fields.survey import Findings, Survey
-from daskdual.fields.times import elapsed_times
-from daskdual.fields.weights import point_weights
-from daskdual.files.globs import matches
+from daskdual.fields.series import Scheme, TimeSeries
+from daskdual.fields.weights import weights_of
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
 from daskdual.passes.scratch import Scratch
-from daskdual.passes.temporary import Portable, Space, Temporary, copy_space
-from daskdual.readers.variables import Labelled
-from daskdual.sources.dask_arrays import sources_of
+from daskdual.passes.temporary import Portable, Space, Temporary, copy_space, spooled
+from daskdual.preparing.copy import Copy
+from daskdual.preparing.gaps import gapless
+from daskdual.preparing.matrix import Prepared, dear, lazy_matrix
+from daskdual.preparing.preparation import Preparation
+from daskdual.preparing.survey import Findings, Survey
+from daskdual.preparing.tally import MOST_MISSING
 from daskdual.sources.source import tile_bytes
 
-Scheme: TypeAlias = Literal["central", "forward"]
+log = logging.getLogger("daskdual")
 
 
 def from_timeseries(
@@ -48,7 +46,13 @@ def from_timeseries(
     center: bool = False,
     *,
     weights: Any = None,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
+    anomalies: str | None = None,
+    detrend: bool = False,
+    standardize: bool = False,
+    gaps: Literal["error", "interpolate"] = "error",
+    mask: Any = None,
+    max_step: Any = None,
     mask_invalid: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> DualArray:
@@ -79,8 +83,25 @@ def from_timeseries(
     weights : array, xarray.DataArray or "coslat", optional
         The weight of each point in the variance, such as its area. Rows are scaled by its
         square root, and points of weight 0 are left out. With a path, also a variable's name.
-    variable : str, optional
-        Which variable to read, if the path holds several.
+    variable : str or sequence of str, optional
+        Which variable to read, if the path or the Dataset holds several. More than one go into
+        one matrix, and may lie on different grids. `weights` and `mask` can then be dicts.
+    anomalies : {"season", "month", "dayofyear", "hour", "year"}, optional
+        Subtract each point's mean over each such group of dates, on the field's own calendar.
+    detrend : bool
+        Subtract each point's mean and linear trend, in one least-squares fit with any anomalies.
+    standardize : bool
+        Divide each point by its deviation from that fit, or from its mean. Constant points are
+        left out.
+    gaps : {"error", "interpolate"}
+        What to do about values that are missing at some times. Interpolation is linear in time
+        and holds the ends. It leaves out a point of which more than half is missing.
+    mask : array, xarray.DataArray, str or path, optional
+        Keep only the points where this is neither 0 nor missing. It may be a variable's name,
+        or a file.
+    max_step : float or timedelta, optional
+        A longer step is a break, which no difference crosses. So then is the end of each file
+        of a glob that has no times.
     mask_invalid : bool
         Take values outside the variable's valid range for missing. By default they are data,
         with a warning.
@@ -95,7 +116,7 @@ def from_timeseries(
     Raises
     ------
     InputError
-        If a point is missing at some times only, or the times repeat or run backwards.
+        If a point has a gap that is not to be filled, or the times repeat or run backwards.
 
     Examples
     --------
@@ -103,111 +124,71 @@ def from_timeseries(
     array([[0., 2., 4., 6.]])
     """
     x = Location.of(x, storage_options) if isinstance(x, str | os.PathLike) else x
-    return TimeSeries.of(x, variable, time, dt, scheme, center, weights, mask_invalid).matrix()
+    reading = variable, time, dt, scheme, center, weights, mask_invalid
+    series = TimeSeries.of(x, *reading, anomalies, detrend, standardize, gaps, mask, max_step)
+    return Field(series).matrix()
 
 
 @dataclass(frozen=True)
-class TimeSeries:
-    """A field whose options have been checked."""
+class Field:
+    """From a time series to its matrix."""
 
-    field: Labelled
-    axis: int
-    stencil: Stencil
-    labels: Labels  # as if no point were missing
-
-    @classmethod
-    def of(
-        cls,
-        x: Any,
-        variable: str | None,
-        time: int | str | None,
-        dt: float | None,
-        scheme: Scheme,
-        center: bool,
-        weights: Any,
-        mask_invalid: bool,
-    ) -> "TimeSeries":
-        """See `from_timeseries`. Only metadata is read."""
-        field, axis = open_field(x, variable, time, mask_invalid)
-        if isinstance(x, Location) and isinstance(weights, str) and weights != "coslat":
-            weights = field.coordinates.get(weights) or open_variable(matches(x)[0], weights)
-        shape = field.data.shape
-        working_dtype(field.data.dtype)
-        if scheme not in get_args(Scheme):
-            raise InputError(f"scheme must be 'central' or 'forward', but is {scheme!r}")
-        if shape[axis] < 3:
-            raise InputError(
-                f"a derivative needs at least 3 time steps, but there are {shape[axis]}"
-            )
-        elapsed, unit = elapsed_times(field, axis, dt)
-        stencil = Stencil.on(elapsed, forward=scheme == "forward")
-
-        dims = field.dims or tuple("time" if j == axis else f"dim_{j}" for j in range(len(shape)))
-        space, grid = dims[:axis] + dims[axis + 1 :], shape[:axis] + shape[axis + 1 :]
-        coordinates = {
-            name: c._replace(values=c.values[: len(stencil)]) if c.dims == (dims[axis],) else c
-            for name, c in field.coordinates.items()
-            if c.dims == (dims[axis],) or (c.dims and set(c.dims) <= set(space))
-        }
-        weights = None if weights is None else point_weights(weights, space, grid, coordinates)
-        labels = Labels(
-            field.name,
-            field.units,
-            space,
-            dims[axis],
-            coordinates,
-            np.broadcast_to(True, grid),
-            weights,
-            elapsed[: len(stencil)],
-            unit,
-            scheme,
-            bool(center),
-        )
-        return cls(field, axis, stencil, labels)
-
-    @property
-    def lazy(self) -> bool:
-        """Whether the field is read by tasks."""
-        return isinstance(self.field.data, da.Array)
+    series: TimeSeries
 
     @cached_property
     def survey(self) -> Survey:
         """The pass that must come before any other."""
-        X = points_source(sources_of(self.field.data)[0], self.axis)
-        functions = np.ones((X.shape[1], 1))
-        preparation = Preparation.of(functions, len(self.stencil), self.labels.centered, X.dtype)
-        return Survey(X, preparation, self.labels.weights)
+        variables, elapsed, labels = self.series.variables, self.series.elapsed, self.series.labels
+        functions, options = labels.removal.functions(elapsed, variables.times), labels.options
+        facts = len(labels.elapsed), labels.centered, options.standardize, variables.X.dtype
+        weights = weights_of(labels)
+        times = elapsed if options.interpolate else None
+        return Survey(variables.X, Preparation.of(functions, *facts), weights, times)
 
     def outline(self, scratch: Scratch | None = None) -> DualArray:
         """The lazy matrix as if no point were missing, to plan with. Nothing is read."""
-        X, valid = self.survey.X, self.labels.valid.ravel()
+        X, labels = self.survey.X, self.series.labels
         bands = X.cut(0, max(1, tile_bytes() // X.dtype.itemsize // X.shape[1]))
-        found = Findings(bands, valid, 0, 0, [value(None)] * (len(bands) - 1), None)
+        found = Findings(bands, self._checked(labels.all_valid()), [value(None)] * (len(bands) - 1))
 
         def near(resources: Resources) -> Prepared:
             copy = Copy(Path(), X.edges[1], X.dtype)
             room = self._has_room(copy_space(scratch, resources))
             return self._prepared(found._replace(copy=copy) if room else found)
 
-        return with_labels(lazy_matrix(self._prepared(found), near), self.labels)
+        return with_labels(lazy_matrix(self._prepared(found), near), labels)
 
     def matrix(self, scratch: Scratch | None = None) -> DualArray:
         """Survey the field, and return the matrix. Its files go to any `scratch` space."""
-        with open_executor(self.lazy) as executor:
-            if self.lazy:
-                A, found = self._lazy_matrix(executor, scratch)
+        lazy = self.series.variables.lazy
+        with open_executor(lazy) as executor:
+            if lazy:
+                A, prepared = self._lazy_matrix(executor, scratch)
             else:
-                found = self._checked(self.survey.run(executor, None, None))
-                parts = self._prepared(found).parts()
+                prepared = self._prepared(self._found(self.survey.run(executor, None, None)))
+                parts = prepared.parts()
                 whole = tuple(map(slice, (0, 0), parts[0].shape))
                 A = DualArray(*(part.tile(whole).compute() for part in parts))
-        valid, sample = found.valid.reshape(self.labels.valid.shape), found.sample
-        sample = sample[:, : len(self.stencil)] if sample is not None and len(sample) else None
-        return with_labels(A, replace(self.labels, valid=valid, sample=sample))
+        labels = self._labels(prepared)
+        return with_labels(A, labels if lazy else labels.computed(scheduler="sync"))
+
+    def _labels(self, prepared: Prepared) -> Labels:
+        labels, found = self.series.labels, prepared.findings
+        starts = zip(prepared.bands, found.summaries, strict=False)
+        sampled = np.concatenate([start + band.sampled for start, band in starts])
+        sample = np.vstack([band.sample for band in found.summaries])[:, : len(labels.elapsed)]
+        return replace(
+            labels.with_valid(found.valid),
+            filled=sum(band.filled for band in found.summaries),
+            fit=prepared.column("fit") if labels.centered else None,
+            deviations=prepared.column("deviation") if labels.options.standardize else None,
+            sampled=sampled if len(sampled) else None,
+            sample=sample if len(sampled) else None,
+        )
 
     def _lazy_matrix(
         self, executor: Executor, scratch: Scratch | None
-    ) -> tuple[DualArray, Findings]:
+    ) -> tuple[DualArray, Prepared]:
         if scratch:
             scratch.create()
         survey, space = self.survey, copy_space(scratch, executor.resources)
@@ -216,13 +197,21 @@ class TimeSeries:
         for_rows = Temporary(space) if large and not scratch else None
         folder = Path(for_copy.directory.url) if for_copy else None
         sight = None if scratch else survey.X.origin().look()  # a job looks for itself
-        found = self._checked(survey.run(executor, scratch or for_rows, folder))
+        with ExitStack() as stack:
+            # Bands that cut through chunks would each decode them again.
+            cut = longest(survey.bands(executor.resources)) < survey.X.grain(0)
+            if cut and self._has_room(space, copies=3):
+                stack.callback((spool := Temporary(space)).remove)
+                survey = replace(survey, X=spooled(survey.X, executor, spool))
+            elif cut and (survey.X.costly or survey.X.computed):
+                log.warning("with no room for a decoded copy, each chunk is decoded many times")
+            found = self._found(survey.run(executor, scratch or for_rows, folder))
         here = replace(self._prepared(found), needs=(for_copy, for_rows))
         rows = [value(Portable(x, for_rows)) for x in found.rows] if for_rows else found.rows
         anywhere = self._prepared(found._replace(rows=rows, copy=None))
 
         def near(resources: Resources) -> Prepared:
-            if sight and survey.X.origin().look().fingerprint != sight.fingerprint:
+            if sight and self.survey.X.origin().look().fingerprint != sight.fingerprint:
                 raise InputError(
                     "the field's files have changed since from_timeseries read them: call it again"
                 )
@@ -230,47 +219,38 @@ class TimeSeries:
                 return anywhere
             return here if here.copied() else here.without_copy()
 
-        return lazy_matrix(anywhere, near), found
+        return lazy_matrix(anywhere, near), anywhere
 
-    def _has_room(self, space: Space) -> bool:
+    def _has_room(self, space: Space, copies: int = 2) -> bool:
         X = self.survey.X
-        return dear(X) and 2 * math.prod(X.shape) * X.dtype.itemsize <= space.free
+        wanted = dear(X) or self.survey.times is not None
+        return wanted and copies * math.prod(X.shape) * X.dtype.itemsize <= space.free
 
     def _prepared(self, found: Findings) -> Prepared:
-        X, preparation = self.survey.X, self.survey.preparation
+        X, preparation, times = self.survey.X, self.survey.preparation, self.survey.times
+        labels, stencil = self.series.labels, self.series.stencil
 
         def origin(derivative: bool) -> Origin:
-            facts = self.axis, self.labels.token(), found.valid, vars(self.stencil), derivative
-            return Origin.joined([X.origin()], tokenize(facts))
+            return Origin.joined([X.origin()], tokenize(labels.token(), found.valid, derivative))
 
-        return Prepared(X, preparation, self.stencil, found, origin)
+        X = X if times is None else gapless(X, found.bands, times, MOST_MISSING)
+        return Prepared(X, preparation, stencil, found, origin)
 
-    def _checked(self, found: Findings) -> Findings:
-        if not found.valid.any():
-            raise InputError(
-                "every point is missing at all times, or has weight 0: check the variable"
-            )
-        if found.broken:
-            raise self._gap(found.first_broken, found.broken)
+    def _found(self, found: Findings) -> Findings:
+        for start, band in zip(found.bands, found.summaries, strict=False):
+            if band.broken:
+                count = sum(each.broken for each in found.summaries)
+                raise self.series.variables.gap(start + band.first_broken, count)
+        self._checked(found.valid)
         return found
 
-    def _gap(self, point: int, count: int) -> InputError:
-        values, labels = point_values(self.survey.X, point, self.lazy), self.labels
-        step = int(np.argmin(np.isfinite(values)))
-        where = []
-        for dim, j in zip(
-            (labels.time, *labels.space),
-            (step, *map(int, np.unravel_index(point, labels.valid.shape))),
-            strict=True,
-        ):
-            coordinate = self.field.coordinates.get(dim)
-            where.append(
-                f"{dim} = {coordinate.text(j)} (index {j})" if coordinate else f"{dim} index {j}"
-            )
-        what = (
-            "a gap (NaN or a fill value)" if np.isnan(values[step]) else "an infinite or huge value"
-        )
-        return InputError(
-            f"the field has {what} at {', '.join(where)}. Points affected: {count:,}. "
-            "Interpolate over them, or mask those points at all times"
-        )
+    def _checked(self, valid: Array) -> Array:
+        for one in self.series.labels.with_valid(valid).variables():
+            if not one.valid.any():
+                of = f" of {one.name}" * bool(self.series.labels.others)
+                constant = ", is constant" * one.options.standardize
+                raise InputError(
+                    f"every point{of} is missing at all times{constant}, or has weight 0 or lies "
+                    "outside the mask: check the variable"
+                )
+        return valid

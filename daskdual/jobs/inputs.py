@@ -1,6 +1,6 @@
 """The input of a job: a matrix or a field, with the files that it comes from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -8,10 +8,12 @@ from typing import Any, cast
 from daskdual.dual import DualArray, is_lazy, matrix_shape
 from daskdual.errors import InputError
 from daskdual.execution.placement import Resources
-from daskdual.fields.timeseries import TimeSeries
+from daskdual.fields.series import TimeSeries, Variables
+from daskdual.fields.timeseries import Field
 from daskdual.files.globs import matches
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
+from daskdual.files.urls import redact
 from daskdual.passes.scratch import Scratch
 from daskdual.passes.start import plan_passes
 from daskdual.planning.plan import Demand, Plan
@@ -29,13 +31,19 @@ READING = {
     "center": False,
     "weights": None,
     "mask_invalid": False,
+    "anomalies": None,
+    "detrend": False,
+    "standardize": False,
+    "gaps": "error",
+    "mask": None,
+    "max_step": None,
 }
 
 
 class Input:
     """An input that is open, but not yet read."""
 
-    def __init__(self, data: DualArray | TimeSeries, origin: Origin, named: bool = False) -> None:
+    def __init__(self, data: DualArray | Field, origin: Origin, named: bool = False) -> None:
         self.data, self.origin, self._named = data, origin, named
 
     @classmethod
@@ -66,7 +74,7 @@ class Input:
         if time is None:
             if reading | {"variable": None, "mask_invalid": False} != READING:
                 raise InputError(
-                    "--dt, --scheme, --center and --weights need --time: name the time axis"
+                    "--center and the other options of a field need --time: name the time axis"
                 )
             names = variable.split(",") if variable else None
             options = {"mask_invalid": reading["mask_invalid"], "storage_options": storage_options}
@@ -76,16 +84,18 @@ class Input:
             raise InputError(
                 "--time makes A_i from the field: pass it or --infinitesimal, not both"
             )
-        time = int(time) if time.removeprefix("-").isdecimal() else time
-        series = TimeSeries.of(places[0], variable, time, *rest)
-        blind = sources_of(series.field.data)[0].origin().blind if series.lazy else None
+        series = TimeSeries.of(places[0], *field_arguments(variable, time), *rest)
+        blind = series.variables.X.origin().blind if series.variables.lazy else None
         # Coordinates may lie outside the path, as beside one array of a Zarr group.
-        return cls(series, Origin(files, (reading, series.labels.token()), blind), named=True)
+        return cls(
+            Field(series), Origin(files, (reading, series.labels.token()), blind), named=True
+        )
 
     @property
     def lazy(self) -> bool:
         """Whether tasks read it. If not, it is in memory and needs no cluster."""
-        return is_lazy(self.data) if isinstance(self.data, DualArray) else self.data.lazy
+        data = self.data
+        return is_lazy(data) if isinstance(data, DualArray) else data.series.variables.lazy
 
     @cached_property
     def outline(self) -> DualArray:
@@ -109,10 +119,33 @@ class Input:
         if not self._named:
             return {}
         reading, labels = cast(Any, self.origin.selection)
-        paths = list(map(str, self.origin.files))
-        return {"paths": paths, "fingerprint": fingerprint, "reading": reading, "labels": labels}
+        return recorded(self.origin.files, fingerprint, reading) | {"labels": labels}
+
+    def files(self) -> dict[str, Any]:
+        """What a result keeps of each file of a field."""
+        return {} if isinstance(self.data, DualArray) else files_of(self.data.series.variables)
 
     def completed(self, record: Mapping[str, Any]) -> dict[str, Any]:
         """A result's record, with what format 1 did not keep."""
         reading = READING | record.get("reading", {})
         return {"labels": self.record("")["labels"], **record, "reading": reading}
+
+
+def field_arguments(variable: str | None, time: str) -> tuple[list[str] | None, int | str]:
+    """The variables and the time axis that the command's words name."""
+    names = variable.split(",") if variable else None
+    return names, int(time) if time.removeprefix("-").isdecimal() else time
+
+
+def recorded(
+    files: Sequence[Location], fingerprint: str, reading: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What a result keeps of the input at some paths. It holds no secret."""
+    safe = {**reading, "mask": reading["mask"] and redact(reading["mask"])}
+    return {"paths": list(map(str, files)), "fingerprint": fingerprint, "reading": safe}
+
+
+def files_of(variables: Variables) -> dict[str, Any]:
+    """The name, the steps and the fingerprint of each file, by which an update knows it."""
+    pieces = variables.fields[0][0].pieces
+    return {"files": [[str(x), steps, Origin((x,)).look().fingerprint] for x, steps in pieces]}

@@ -10,13 +10,12 @@ from daskdual.decompose.checks import warn_of_convergence, warn_of_rank
 from daskdual.decompose.options import Options
 from daskdual.decompose.randomized import randomized
 from daskdual.dual import is_lazy
-from daskdual.errors import InputError, PathNotFoundError, RunError
+from daskdual.errors import InputError, PathNotFoundError
 from daskdual.execution.executors import open_executor
 from daskdual.execution.placement import Cluster
-from daskdual.execution.preflight import require_paths, require_workers
-from daskdual.execution.resources import active_client
 from daskdual.files.identity import Sight, digest
 from daskdual.files.location import Location
+from daskdual.jobs.guards import require_apart, require_shared, require_unchanged, same_options
 from daskdual.jobs.inputs import Input
 from daskdual.passes.scratch import Scratch
 from daskdual.planning.plan import Plan
@@ -27,8 +26,6 @@ from daskdual.stores.output import Output
 from daskdual.stores.results import open_svd, write_svd
 
 log = logging.getLogger("daskdual")
-# The options that a result of format 1 does not record.
-ADDED = {name: getattr(Options, name) for name in ("accuracy", "max_sweeps", "derivative")}
 
 
 @dataclass
@@ -63,22 +60,23 @@ class Job:
 
     def stored(self, output: Output) -> DualSVD | None:
         """The result at an output, if this job would only compute it again."""
-        self._require_apart(output)
+        require_apart(self.input.origin.files, output, self.space)
         try:
             f = open_svd(output.target.url, storage_options=output.target.options)
         except (InputError, PathNotFoundError):
+            return None
+        if f._quality.updates:
             return None
         if self.sight.blind:
             log.warning("computing afresh, as a change would not show: %s", self.sight.blind)
             return None
         record = self.input.record(self.sight.fingerprint)
         same = record.items() <= self.input.completed(f.source).items()
-        wanted = self.options.to_dict()
         # Format 1 ran two power iterations by default, and its scheduled jobs must not fail.
-        old, converging = "accuracy" not in f.parameters, self.options.power_iterations is None
-        if excused := old and converging and not output.overwrite:
-            wanted["power_iterations"] = 2
-        if not (same and (f.form, ADDED | dict(f.parameters)) == (self.form, wanted)):
+        excused = "accuracy" not in f.parameters and self.options.power_iterations is None
+        if not (same and same_options(f, self.form, self.options)) or (
+            excused and output.overwrite
+        ):
             log.info("%s is of another input or other options", output.target)
             return None
         log.info("%s is up to date: skipping", output.target)
@@ -91,34 +89,23 @@ class Job:
     def run(self, output: Output | None = None) -> DualSVD:
         """Compute the result, and store it if there is an output."""
         if output:
-            self._require_apart(output)
-        fingerprint, lazy = self.sight.fingerprint, self.input.lazy
+            require_apart(self.input.origin.files, output, self.space)
+        record, lazy = self.input.record(self.sight.fingerprint), self.input.lazy
+        record |= self.input.files()
         with self._claimed(output) as scratch:
             if lazy and (local := self.cluster.local()):  # refuse before starting anything
                 self.input.plan(self.demands[0], local, scratch)
             with self.cluster.connect(lazy):
-                require_shared(self.input, scratch, output)
+                if lazy:
+                    require_shared(self.input.origin.files, scratch, output)
                 f = randomized(self.input.matrix(scratch), self.form, self.options, scratch)
-                if self.input.origin.look().fingerprint != fingerprint:
-                    raise RunError(
-                        "the input changed while it was being read: run again once it is written"
-                    )
-                f = replace(f, source={**f.source, **self.input.record(fingerprint)})
+                require_unchanged(self.input.origin, self.sight)
+                f = replace(f, source={**f.source, **record})
                 if output:
                     write_svd(f, output)
         warn_of_rank(f)
         warn_of_convergence(f)
         return f
-
-    def _require_apart(self, output: Output) -> None:
-        target, files = output.target, self.input.origin.files
-        for file in files:
-            if file.contains(target) or target.contains(file):
-                raise InputError(f"the output {target} overlaps the input {file}: choose another")
-        if self.space and any(place.contains(self.space) for place in (*files, target)):
-            raise InputError(
-                f"the scratch directory {self.space} overlaps the input or the output: move it"
-            )
 
     def _scratch(self, space: Location, name: str | None) -> Scratch:
         if not (name and self.checkpoint):
@@ -156,16 +143,3 @@ class Job:
                 scratch.close(None)
             else:
                 scratch.retire()
-
-
-def require_shared(
-    data: Input, scratch: Scratch | None = None, output: Output | None = None
-) -> None:
-    """Check that the workers of the active cluster, if there is one, see all of a job's places."""
-    if data.lazy and (client := active_client()):
-        require_workers(client)
-        probes = [output.new_stage()] if output else []
-        if scratch:
-            scratch.create()
-            probes.append(scratch.directory / "probe")
-        require_paths(client, data.origin.files, probes)

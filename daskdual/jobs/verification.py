@@ -9,8 +9,8 @@ from daskdual.decompose.accuracy import RelativeErrors, relative_errors
 from daskdual.dense.modes import attainable
 from daskdual.dense.norms import error_floor
 from daskdual.execution.placement import Cluster
+from daskdual.jobs.guards import require_shared
 from daskdual.jobs.inputs import Input
-from daskdual.jobs.job import require_shared
 from daskdual.result import DualSVD
 
 
@@ -31,7 +31,8 @@ def verify(
 ) -> tuple[RelativeErrors, dict[str, Measure]]:
     """The errors, and each against its limit: by default the tolerance, or as recorded."""
     with cluster.suited(data.outline.standard.nbytes).connect(data.lazy):
-        require_shared(data)
+        if data.lazy:
+            require_shared(data.origin.files)
         errors = relative_errors(data.matrix(), f)
 
     def measure(value: float, limit: float | None, claim: float | None) -> Measure:

@@ -115,9 +115,9 @@ class Scratch:
         """Called when a pass is done, before what it replaces is removed."""
 
 
-def park(place: Location, array: Array) -> None:
+def park(place: Location, array: Array, sync: bool = True) -> None:
     """Write an array, so that it is there whole or not at all."""
-    writing(place, _save, place, array, True)
+    writing(place, _save, place, array, sync)
 
 
 def _save(place: Location, array: Array, sync: bool) -> None:

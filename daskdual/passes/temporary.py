@@ -4,6 +4,8 @@ import os
 import shutil
 import tempfile
 import weakref
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,12 +13,14 @@ import dask
 import numpy as np
 import psutil
 
+from daskdual.arrays.boxes import Box, extent, longest, overlaps
 from daskdual.arrays.parts import Array
-from daskdual.execution.graph import Node
+from daskdual.execution.executors import Executor
+from daskdual.execution.graph import Node, inline, reduce, task
 from daskdual.execution.placement import Resources
 from daskdual.files.location import Location
-from daskdual.passes.scratch import Scratch
-from daskdual.sources.source import tile_bytes
+from daskdual.passes.scratch import Scratch, fetch, park
+from daskdual.sources.source import Source, tile_bytes
 
 
 class Space(NamedTuple):
@@ -72,3 +76,30 @@ class Portable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (np.asarray(self),)
+
+
+def spooled(X: Source, executor: Executor, directory: Temporary) -> Source:
+    """Decode a matrix into a directory, from which any box is then read at its own cost."""
+    entries = tile_bytes() // X.dtype.itemsize
+    down = X.cut(0, max(1, entries // X.shape[1]))
+    edges = down, X.cut(1, max(1, entries // longest(down)))
+
+    def file(index: tuple[int, ...]) -> Location:
+        return directory.directory / "{}-{}.npy".format(*index)
+
+    whole = overlaps(edges, tuple(slice(0, length) for length in X.shape))
+    parked = [task(park, file(index), X.tile(box), False) for index, _, box in whole]
+    executor.run("decoding", reduce(len, parked, 64), (), len(parked))
+
+    def tile(box: Box) -> Node:
+        pieces = tuple((file(index), *where) for index, *where in overlaps(edges, box))
+        return inline(_gathered, pieces, extent(box), X.dtype)
+
+    return replace(X, edges=edges, tile=tile, divisible=(0, 1), footprint=lambda size: 2 * size)
+
+
+def _gathered(pieces: Sequence[Any], shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    out = np.empty(shape, dtype, "F")
+    for place, in_file, in_box in pieces:
+        out[in_box] = fetch(place)[in_file]
+    return out

@@ -71,7 +71,9 @@ def findings(f: DualSVD, found: Search) -> Iterator[str]:
         yield f"No travelling wave was found.{best}"
     elif not labels:
         yield "Waves mean something only if A_i is the time derivative of A_s."
-    if missed := f._quality.unconverged:
+    if f._quality.updates:
+        yield "The result was updated with new steps, so its residuals are unknown."
+    elif missed := f._quality.unconverged:
         yield f"Do not rely on {mode_list(missed)}, which did not converge."
     elif f.parameters.get("power_iterations", 0) is None:
         yield "Every mode has converged."

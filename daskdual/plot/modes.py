@@ -82,7 +82,7 @@ def _mark(ax: Any, values: Array, modes: Any, marker: str, label: str) -> None:
         ax.legend(fontsize="small")
 
 
-def mode(f: DualSVD, index: int = 0, into: Any = None) -> Any:
+def mode(f: DualSVD, index: int = 0, into: Any = None, *, variable: str | None = None) -> Any:
     """Plot one mode: its standard and its infinitesimal map, and its time course.
 
     The course has a root mean square of 1, so the maps are in the units of the field. A volume
@@ -96,6 +96,8 @@ def mode(f: DualSVD, index: int = 0, into: Any = None) -> Any:
         The mode, counted from 0.
     into : figure, axes or list of axes, optional
         Where to draw. By default in a new figure.
+    variable : str, optional
+        Of several that were decomposed together. By default the first.
 
     Returns
     -------
@@ -103,7 +105,7 @@ def mode(f: DualSVD, index: int = 0, into: Any = None) -> Any:
     """
     if whole_number("the mode", index, 0) >= f.rank:
         raise InputError(f"there is no mode {index}: choose one from 0 to {f.rank - 1}")
-    labels, times, root = space_of(f), times_of(f), np.sqrt(f.shape[1])
+    labels, times, root = space_of(f).variable(variable), times_of(f), np.sqrt(f.shape[1])
     U, real = f.U[:, index : index + 1].compute(), "Re " * (f.U.dtype.kind == "c")
     standard, infinitesimal = (
         on_grid(x, labels)[0].real * f.S.standard[index] / root
@@ -115,7 +117,8 @@ def mode(f: DualSVD, index: int = 0, into: Any = None) -> Any:
         (infinitesimal * factor, "Infinitesimal map", titled(f"{real}U_i", rate)),
     )
     rows, (width, height) = arranged(views, 2)
-    title = f"Mode {index} of {name_of(f)}: {f.variance_fraction[index]:.1%} of the variance"
+    share = f.variance_fraction[index]
+    title = f"Mode {index} of {variable or name_of(f)}: {share:.1%} of the variance"
     title = "; ".join([title, *cautions(f)[index]])
     size = width, height * (1 + 1 / len(rows))
     with panels(into, [*rows, 1], size, title) as (figure, (*axes, course)):

@@ -78,6 +78,7 @@ class Contents:
             variable.space,
             variable.step,
             variable.orientation,
+            variable.affine,
         )
 
     def _decoded(self, name: str, mask_invalid: bool) -> Part:

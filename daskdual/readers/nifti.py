@@ -52,15 +52,23 @@ def nifti_variables(place: Location, version: int, zipped: bool) -> dict[str, Va
         space = dims[:3] if len(dims) > 2 or units & 7 else ()
         if 0 < (spacing := float(header["pixdim"][4])) < math.inf:
             step = spacing, UNITS.get(units & 0x38)
-    turn = None
+    turn = affine = None
     with suppress(Exception):  # a header need not place the image in the world
-        turn = "".join(nibabel.aff2axcodes(header.get_best_affine()))
+        turn = "".join(nibabel.aff2axcodes(affine := header.get_best_affine()))
     scaled = slope is not None and (slope, intercept) != (1, 0)
     attributes = {"scale_factor": slope, "add_offset": intercept} if scaled else {}
     load, why = partial(_unzip, raw) if zipped else raw.source, why_unusable(raw.shape, raw.dtype)
     return {
         "": Variable(
-            raw.shape, load, why, dims, attributes, space=space, step=step, orientation=turn
+            raw.shape,
+            load,
+            why,
+            dims,
+            attributes,
+            space=space,
+            step=step,
+            orientation=turn,
+            affine=None if xml else affine,
         )
     }
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from daskdual.arrays.boxes import Box
 from daskdual.arrays.parts import Array, Part
+from daskdual.files.location import Location
 from daskdual.sources.source import Source
 
 
@@ -42,6 +43,8 @@ class Labelled:
     space: tuple[str, ...] = ()  # the dimensions that the format itself says are space
     step: tuple[float, str | None] | None = None  # of the dimension "time", if a header gives one
     orientation: str | None = None  # of the axes of an image
+    affine: Array | None = None  # from its indices to the world
+    pieces: tuple[tuple[Location, int], ...] = ()  # its files in order, and the steps of each
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Variable:
     space: tuple[str, ...] = ()
     step: tuple[float, str | None] | None = None
     orientation: str | None = None
+    affine: Array | None = None
 
 
 def why_unusable(shape: tuple[int, ...], dtype: np.dtype[Any]) -> str | None:

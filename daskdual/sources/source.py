@@ -128,6 +128,7 @@ def concatenated(sources: Sequence[Source], axis: int) -> Source:
         (),
         sources[0].costly,
         lambda: Origin.joined([source.origin() for source in sources], axis),
+        any(source.computed for source in sources),
     )
 
 

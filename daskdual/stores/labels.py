@@ -1,12 +1,15 @@
 """The labels of a result, as arrays beside its factors and as part of its stamp."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from daskdual.fields.labels import Labels
+from daskdual.arrays.parts import Part
+from daskdual.fields.labels import Labels, Treatment
+from daskdual.fields.removal import Removal
 from daskdual.readers.variables import Coordinate
 from daskdual.stores.group import Entry
 
@@ -14,10 +17,11 @@ FACTS = ("name", "units", "time", "unit", "scheme", "centered")
 
 
 def label_entries(
-    labels: Labels, taken: Collection[str]
+    labels: Labels, taken: Collection[str], row: str
 ) -> tuple[dict[str, Entry], dict[str, Any]]:
     """The arrays to store, and the record that says which is which."""
     entries: dict[str, Entry] = {}
+    shared: dict[str, str] = {}  # the coordinates, which the variables of a file have in common
 
     def add(name: str, entry: Entry) -> str:
         # A name from a file becomes a directory only if it is harmless as one.
@@ -27,37 +31,59 @@ def label_entries(
         entries[name] = entry
         return name
 
-    record: dict[str, Any] = {fact: getattr(labels, fact) for fact in FACTS}
-    record["space"] = list(labels.space)
-    record["coordinates"] = {
-        name: add(name, Entry(c.values, c.dims, attributes=c.attributes))
-        for name, c in labels.coordinates.items()
-    }
-    for name, dims in (
-        ("valid", labels.space),
-        ("weights", labels.space),
-        ("elapsed", (labels.time,)),
-        ("sample", (labels.free_name("sampled_row"), labels.time)),
-    ):
-        values = getattr(labels, name)
-        record[name] = None if values is None else add(labels.free_name(name), Entry(values, dims))
+    def arrays(of: Labels, **dims: tuple[str, ...]) -> dict[str, str | None]:
+        found = {name: getattr(of, name) for name in dims}
+        return {
+            name: None if x is None else add(labels.free_name(name), Entry(x, dims[name]))
+            for name, x in found.items()
+        }
+
+    def variable(one: Labels) -> dict[str, Any]:
+        for name, c in one.coordinates.items():
+            if name not in shared:
+                shared[name] = add(name, Entry(c.values, c.dims, attributes=c.attributes))
+        record = {fact: getattr(one, fact) for fact in FACTS} | {"space": list(one.space)}
+        record["coordinates"] = {name: shared[name] for name in one.coordinates}
+        return record | arrays(one, valid=one.space, weights=one.space)
+
+    record, *others = map(variable, labels.variables())
+    sampled, function, one = map(labels.free_name, ("sampled_row", "function", "one"))
+    record |= arrays(labels, elapsed=(labels.time,), fit=(row, function), deviations=(row, one))
+    record |= arrays(labels, sampled=(sampled,), sample=(sampled, labels.time))
+    record |= {"others": others, "removal": asdict(labels.removal), "filled": labels.filled}
+    record["options"] = labels.options._asdict()
+    record["affine"] = None if labels.affine is None else labels.affine.tolist()
     return entries, record
 
 
-def stored_labels(record: Mapping[str, Any], arrays: Mapping[str, Any]) -> Labels:
-    """The labels that `label_entries` stored."""
+def stored_labels(
+    record: Mapping[str, Any], arrays: Mapping[str, Any], lazy: Callable[[str], Part]
+) -> Labels:
+    """The labels that `label_entries` stored. What has a value for each row stays `lazy`."""
 
-    def values(name: str) -> Any:
-        data = arrays[name][...]
-        return data if data.dtype.kind in "biuf" else np.array(data.tolist(), str)
+    def values(name: str | None) -> Any:
+        data = None if name is None else arrays[name][...]
+        return data if data is None or data.dtype.kind in "biufc" else np.array(data.tolist(), str)
 
-    coordinates = {
-        name: Coordinate(arrays[key].metadata.dimension_names, values(key), dict(arrays[key].attrs))
-        for name, key in record["coordinates"].items()
-    }
-    grids = {
-        name: record[name] and values(record[name]) for name in ("valid", "weights", "elapsed")
-    }
-    grids["sample"] = arrays[record["sample"]][...] if record.get("sample") else None
-    facts = {fact: record[fact] for fact in FACTS}
-    return Labels(space=tuple(record["space"]), coordinates=coordinates, **grids, **facts)
+    def variable(own: Mapping[str, Any]) -> Labels:
+        coordinates = {
+            name: Coordinate(arrays[x].metadata.dimension_names, values(x), dict(arrays[x].attrs))
+            for name, x in own["coordinates"].items()
+        }
+        grids = {name: values(own[name]) for name in ("valid", "weights")}
+        facts = {fact: own[fact] for fact in FACTS} | {"elapsed": values(record["elapsed"])}
+        return Labels(space=tuple(own["space"]), coordinates=coordinates, **grids, **facts)
+
+    if "options" not in record:  # format 1
+        return variable(record)
+    removal, options = record["removal"], record["options"]
+    return replace(
+        variable(record),
+        affine=record["affine"] and np.array(record["affine"]),
+        others=tuple(map(variable, record["others"])),
+        removal=Removal(**removal | {"groups": tuple(removal["groups"])}),
+        options=Treatment(**options | {"breaks": tuple(options["breaks"])}),
+        filled=record["filled"],
+        **{name: record[name] and lazy(record[name]) for name in ("fit", "deviations")},
+        **{name: values(record[name]) for name in ("sampled", "sample")},
+    )

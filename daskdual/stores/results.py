@@ -52,7 +52,7 @@ def write_svd(f: DualSVD, output: Output) -> None:
     residuals = labels.free_name("residuals") if labels else "residuals"
     entries[residuals] = Entry(f.residuals, (mode,))
     if labels:
-        more, record = label_entries(labels, entries)
+        more, record = label_entries(labels, entries, row)
         entries |= more
     stamp = {
         "form": f.form,
@@ -121,13 +121,14 @@ def _open(place: Location) -> DualSVD:
     if not place.is_web:  # which cannot be listed; a lost chunk then reads as NaN
         _require_chunks(place, arrays)
     root = _root(place)
-    U, V = (
-        DualArray(*(_Factor(arrays[f"{name}_{part}"], place, root).lazy() for part in PARTS))
-        for name in "UV"
-    )
+
+    def lazy(name: str) -> da.Array:
+        return _Factor(arrays[name], place, root).lazy()
+
+    U, V = (DualArray(*(lazy(f"{name}_{part}") for part in PARTS)) for name in "UV")
     S = DualArray(*(arrays[f"S_{part}"][:] for part in PARTS))
     errors, norms = Errors(**stamp["errors"]), tuple(stamp["norms"])
-    labels = stamp["labels"] and stored_labels(stamp["labels"], arrays)
+    labels = stamp["labels"] and stored_labels(stamp["labels"], arrays, lazy)
     return DualSVD(
         U,
         S,
@@ -145,7 +146,8 @@ def _open(place: Location) -> DualSVD:
 
 def _quality(record: Mapping[str, Any], arrays: Mapping[str, Any]) -> Quality:
     residuals, missed = arrays[record["residuals"]][...], tuple(record["unconverged"])
-    return Quality(residuals, record["following"], missed, record["sweeps"])
+    updating = record.get("updates", 0), record.get("neglected")
+    return Quality(residuals, record["following"], missed, record["sweeps"], *updating)
 
 
 def _root(place: Location) -> str:

@@ -17,10 +17,9 @@ DEGREE = 6_371_000 * np.pi / 180  # in metres, on the Earth
 NEIGHBOURS = 6  # of a point of a mesh
 
 
-def wave_maps(amplitudes: Array, period: float, labels: Labels | None) -> Any:
+def wave_maps(amplitudes: Array, period: float, labels: Labels) -> Any:
     """See `Wave.maps`. The wave is Re(amplitudes · exp(2π i t / period))."""
     xarray = optional("xarray", "io", "maps")
-    labels = labels or Labels.of_rows(len(amplitudes))
     (grid,) = on_grid(amplitudes[:, None], labels)
     places: Sequence[Position] = geography(labels) or ()
     globe, second = bool(places), seconds_in(labels.unit)
@@ -74,7 +73,7 @@ def _wavenumbers(grid: Array, places: Sequence[Position], globe: bool, scattered
         normal += weighted[..., :, None] * steps[..., None, :]
         pull += weighted * turns[..., None]
     k = (np.linalg.pinv(normal, 1e-6, hermitian=True) @ pull[..., None])[..., 0]
-    return np.where(normal.any(axis=(-1, -2), keepdims=True)[..., 0], k, np.nan)
+    return np.where(np.trace(normal, 0, -2, -1)[..., None] > 0, k, np.nan)
 
 
 def _adjacent(shape: tuple[int, ...], axes: Sequence[int]) -> Iterator[tuple[int, Array]]:

@@ -96,9 +96,11 @@ def _turning(x: Array) -> Turning | None:
         inside = np.sum(np.abs(a[run] @ axes) ** 2, axis=2)
         count = min(counts[tested[j]], inside.sum() ** 2 / np.sum(inside**2) / (1 + TAPER / 2))
         chance = _chance(whitened[j, :k, :k], np.array(count)) if count > 1 else 1
-        edges = (2 * np.pi / n * (size * end + 0.5) for end in (run.start, run.stop))
+        low, high = (2 * np.pi / n * (size * end + 0.5) for end in (run.start, run.stop))
         pattern, reader = leading @ axes @ (root * w), 2 * leading @ axes @ (w.conj() / root)
-        finalists.append(Turning(float(chance) * len(starts) * len(sizes), *edges, pattern, reader))
+        finalists.append(
+            Turning(float(chance) * len(starts) * len(sizes), low, high, pattern, reader)
+        )
     best = min(finalists, key=lambda turning: turning.p_value)
     return best._replace(p_value=min(best.p_value, 1.0))
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from daskdual.arrays.parts import Array, Part
 from daskdual.dual import DualArray, with_labels
-from daskdual.fields.labels import labels_of
-from daskdual.fields.maps import to_field
+from daskdual.fields.labels import Labels, labels_of
+from daskdual.fields.maps import as_field
 from daskdual.markup import table
 from daskdual.result import DualSVD
 from daskdual.waves.maps import wave_maps
@@ -80,10 +80,15 @@ class Wave:
 
     def to_xarray(self) -> Any:
         """The wave's field as a lazy `xarray.DataArray`, on the input's coordinates."""
-        return to_field(self.reconstruct().standard, labels_of(self._result))
+        return as_field(self.reconstruct().standard, labels_of(self._result))
 
-    def maps(self) -> Any:
+    def maps(self, variable: str | None = None) -> Any:
         """Its amplitude, phase and phase velocity at each point.
+
+        Parameters
+        ----------
+        variable : str, optional
+            Of several that were decomposed together. By default the first.
 
         Returns
         -------
@@ -94,7 +99,8 @@ class Wave:
             length. Both are in m/s on latitudes and longitudes, and else in the units of the
             coordinates and of time. They mean little where the amplitude is small.
         """
-        return wave_maps(self._amplitudes(), self.period, labels_of(self._result))
+        labels = labels_of(self._result) or Labels.of_rows(self._result.shape[0])
+        return wave_maps(self._amplitudes(), self.period, labels.variable(variable))
 
     def _amplitudes(self) -> Array:
         """For each row the a for which the wave is about Re(a exp(2π i t / period))."""

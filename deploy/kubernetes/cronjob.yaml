@@ -1,5 +1,5 @@
 # A DaskJob has no schedule, so this replaces it every night. One that is still running is
-# stopped, and its successor resumes from the checkpoint.
+# stopped, and its successor takes up the steps that are still missing.
 apiVersion: batch/v1
 kind: CronJob
 metadata:

@@ -14,11 +14,13 @@ spec:
             claimName: daskdual-data
       containers:
         - name: job
-          image: &image daskdual:0.1.0
-          args: [daskdual, svd, --overwrite, --skip-existing, --timeout, "900"]
+          image: &image daskdual:0.3.0
+          args: [daskdual, svd, --update, --timeout, "900"]
           env:
             - { name: DASKDUAL_INPUT, value: /data/in.zarr }
             - { name: DASKDUAL_OUTPUT, value: /data/out.zarr }
+            - { name: DASKDUAL_TIME, value: time }
+            - { name: DASKDUAL_CENTER, value: "1" }
             - { name: DASKDUAL_RANK, value: "50" }
           volumeMounts: &mounts
             - { name: data, mountPath: /data }

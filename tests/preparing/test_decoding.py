@@ -20,7 +20,7 @@ from zarr.storage import LocalStore
 import daskdual as dd
 from benchmarks.harness import Watch, worker_pids, workers
 from daskdual.dense.stencil import Stencil
-from daskdual.fields import copy
+from daskdual.preparing import copy
 from tests.fields.test_timeseries import dense, field
 from tests.support import (
     CountingStore,
@@ -206,7 +206,7 @@ def test_a_copy_that_cannot_be_written_is_done_without(monkeypatch, tmp_path):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("daskdual.fields.survey.write_block", full_disk)
+    monkeypatch.setattr("daskdual.preparing.tally.write_block", full_disk)
     x = frames(60)
     A = dd.from_timeseries(counted(x, tmp_path, (5, 30, 40)), 0, center=True)
     assert_optimal(dense(x, 0, center=True), dd.rcdsvd(A, 2), 1e-6)
@@ -231,7 +231,7 @@ def test_what_is_known_of_each_point_stays_off_the_client(cluster, temporary, mo
         monkeypatch.setattr("distributed.Future.result", weigh)
         A = dd.from_timeseries(da.from_array(x, (5, 100, 200)), 0, center=True)
         f = dd.rcdsvd(A, 2).compute()
-    assert sizes[0] < x[0].size / 4
+    assert sizes[0] - A._labels.sample.nbytes < x[0].size / 4
     # It outlives that client, and a pickle of it outlives its files.
     assert_same_factors(dd.rcdsvd(A, 2), f, 1e-6)
     pickled = cloudpickle.dumps(A)

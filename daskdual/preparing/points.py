@@ -73,9 +73,9 @@ def _flatten(block: Array, axis: int) -> Array:
     return np.moveaxis(block, axis, -1).reshape(-1, block.shape[axis])
 
 
-def point_values(X: Source, point: int, lazy: bool) -> Array:
-    """The values of one point at all steps."""
-    runs = spans(X.cut(1, max(1, tile_bytes() // 8 // X.grain(0))))
+def point_values(X: Source, point: int, lazy: bool, start: int) -> Array:
+    """The values of one point, from a step on."""
+    runs = spans(X.cut(1, max(1, tile_bytes() // 8 // X.grain(0)), slice(start, X.shape[1])))
     pieces = [task(np.array, X.tile((slice(point, point + 1), run))) for run in runs]
     with open_executor(lazy) as executor:
         return np.ravel(executor.run("locating a fault", task(np.concatenate, pieces, -1)))

@@ -18,9 +18,9 @@ from daskdual.arrays.boxes import Edges, extent, overlaps
 from daskdual.arrays.parts import Array
 from daskdual.dense.operands import Operand
 from daskdual.dense.products import doubled
-from daskdual.fields.preparation import Terms
 from daskdual.files.guarded import reading
 from daskdual.files.location import Location
+from daskdual.preparing.preparation import Terms
 
 BLOCK = 512  # points; BLAS multiplies so small a matrix where it lies, without packing it
 PAGE = 2**22  # bytes of a write; large ones get large pages, which are mapped several times faster
@@ -96,16 +96,18 @@ class Copied(Operand):
     copy: Copy
     band: int
     held: int  # the points of that band
-    points: slice  # of those
+    points: Array  # of those
     steps: slice
     terms: Terms
 
     def __post_init__(self) -> None:
-        self.shape, self.dtype = extent((self.points, self.steps)), self.copy.dtype
-        self.width = _blocking(self.held)[1]
-        self.blocks = slice(self.points.start // self.width, -(-self.points.stop // self.width))
-        start = self.points.start % self.width
-        self.inside = slice(start, start + self.shape[0])  # of the points of those blocks
+        self.shape, self.dtype = (len(self.points), *extent((self.steps,))), self.copy.dtype
+        self.width, (first, last) = _blocking(self.held)[1], self.points[[0, -1]].tolist()
+        self.blocks = slice(first // self.width, last // self.width + 1)
+        start = self.blocks.start * self.width
+        self.inside: Any = self.points - start  # of the points of those blocks
+        if last - first < len(self.points):
+            self.inside = slice(first - start, last - start + 1)
 
     def _pieces(self, span: slice) -> Iterator[_Piece]:
         """One file is mapped at a time, as a process may keep only so many open."""
@@ -131,7 +133,9 @@ class Copied(Operand):
 
     def left(self, thin: Array) -> Array:
         """The product thin · A."""
-        _, rest, functions, scale = self.terms
+        _, rest, functions, scale, swamped = self.terms
+        if swamped:
+            return np.hstack([thin @ self.columns(span) for span in self.strips()])
         thin = thin if scale is None else thin * scale
         padded = np.zeros((extent((self.blocks,))[0] * self.width, len(thin)), self.dtype)
         padded[self.inside] = thin.T
@@ -146,7 +150,9 @@ class Copied(Operand):
 
     def right(self, thin: Array) -> Array:
         """The product thin · Aᵀ."""
-        _, rest, functions, scale = self.terms
+        _, rest, functions, scale, swamped = self.terms
+        if swamped:
+            return np.asarray(sum(thin[:, span] @ self.columns(span).T for span in self.strips()))
         total = np.zeros((*extent((self.blocks,)), len(thin), self.width), self.dtype)
         sums, rows = [], []
         for changes, steps, levels, edges in self._batches():

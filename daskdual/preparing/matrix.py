@@ -1,5 +1,6 @@
 """The sources of A_s = L X P and of A_i = A_s D, once a survey has found L and P."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache, partial
@@ -7,17 +8,17 @@ from functools import cache, cached_property, lru_cache, partial
 import numpy as np
 
 from daskdual.arrays.boxes import Box, Edges, edges_of, overlaps, spans
-from daskdual.arrays.parts import Array
+from daskdual.arrays.parts import Array, Part
 from daskdual.dense.operands import Stacked
 from daskdual.dense.stencil import Rate, Stencil
 from daskdual.dual import DualArray
 from daskdual.execution.graph import Node, inline, value
 from daskdual.execution.placement import Resources
-from daskdual.fields.copy import Copied
-from daskdual.fields.preparation import Preparation, Terms, Use
-from daskdual.fields.survey import Findings
 from daskdual.files.identity import Origin
-from daskdual.sources.dask_arrays import source_array
+from daskdual.preparing.copy import Copied
+from daskdual.preparing.preparation import Preparation, Terms, Use
+from daskdual.preparing.survey import Findings
+from daskdual.sources.dask_arrays import as_dask, source_array
 from daskdual.sources.source import Source, tile_bytes
 
 
@@ -36,6 +37,15 @@ class Prepared:
     def bands(self) -> Edges:
         """The first row of each band."""
         return self._rows_before(self.findings.bands)
+
+    def column(self, name: str) -> Part:
+        """One field of the rows' records, as a lazy matrix."""
+        kind = self.preparation.blank(1)[name].reshape(1, -1)
+        rows = dict(zip(self.bands, self.findings.rows, strict=False))  # an empty band gives way
+        edges = tuple(sorted(set(self.bands))), (0, kind.shape[1])
+        return as_dask(
+            lambda box: inline(_column, rows[box[0].start], name), edges, kind.dtype, name
+        )
 
     def copied(self) -> bool:
         """Whether the copy is whole."""
@@ -103,7 +113,9 @@ class Prepared:
             during = inline(Preparation.during, whole, steps)
             terms = inline(Preparation.terms, during, records, use)
             if found.copy:
-                return inline(Copied, copy, band, bands[band + 1] - bands[band], rows, steps, terms)
+                held = found.summaries[band].held if found.summaries else 0
+                stored = inline(operator.getitem, records, "stored")
+                return inline(Copied, copy, band, held, stored, steps, terms)
             x = self.X.tile((span(band, rows.start, rows.stop), steps))
             return inline(Terms.apply, terms, inline(_taken, x, records))
 
@@ -118,6 +130,11 @@ def dear(X: Source) -> bool:
     """Whether a copy is worth making: a read must decode or compute, or cannot take few points."""
     band = X.grain(0) * X.shape[1] * X.dtype.itemsize
     return X.costly or X.computed or band > 4 * tile_bytes()
+
+
+def _column(band: Array, name: str) -> Array:
+    values = np.asarray(band)[name]
+    return np.ascontiguousarray(values.reshape(len(values), -1))
 
 
 def _records(band: Array, rows: slice) -> Array:

@@ -1,0 +1,187 @@
+"""Other steps of a field, read under the preparation that a result has stored."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskdual.arrays.boxes import Box, spans
+from daskdual.arrays.parts import Array, Part, same_values
+from daskdual.dense.stencil import Stencil
+from daskdual.errors import InputError
+from daskdual.execution.graph import Node, task, value
+from daskdual.fields.labels import Labels
+from daskdual.fields.maps import require_fit
+from daskdual.fields.series import Variables, same_affine
+from daskdual.fields.times import breaks_of, elapsed_times, in_units, long_steps
+from daskdual.fields.weights import weights_of
+from daskdual.files.identity import Origin
+from daskdual.files.location import Location
+from daskdual.preparing.gaps import gapless
+from daskdual.preparing.matrix import Prepared
+from daskdual.preparing.preparation import Preparation
+from daskdual.preparing.survey import Findings
+from daskdual.readers.variables import Coordinate
+from daskdual.sources.dask_arrays import source_array, sources_of
+from daskdual.sources.source import Source, tile_bytes
+
+log = logging.getLogger("daskdual")
+
+
+@dataclass(frozen=True)
+class Later:
+    """Those steps, on the result's own grid and clock."""
+
+    variables: Variables
+    labels: Labels  # of the result
+    times: Coordinate | None  # in the units of the result's
+
+    @classmethod
+    def open(cls, x: Any, labels: Labels) -> "Later":
+        """From whatever `from_timeseries` takes, or from one frame."""
+        named = isinstance(x, Location) or hasattr(x, "data_vars")
+        names = [one.name for one in labels.variables()] if named or labels.others else None
+        made_up = labels.space[0].startswith("dim_") or not (named or hasattr(x, "dims"))
+        time = labels.options.axis if made_up else labels.time
+        return cls.of(Variables.open(x, names, time, labels.options.mask_invalid, True), labels)
+
+    @classmethod
+    def of(cls, variables: Variables, labels: Labels) -> "Later":
+        """Refuse another grid, other units, and times that cannot be compared."""
+        if labels.centered:
+            require_fit(labels)
+        for own, stored in zip(
+            variables.labels(slice(None)).variables(), labels.variables(), strict=True
+        ):
+            if difference := _difference(own, stored):
+                raise InputError(
+                    f"{own.name or 'the field'} is on another grid than the result: it differs in "
+                    f"{difference}. Put it on that grid, or compute afresh"
+                )
+        times, reference = variables.times, labels.coordinates.get(labels.time)
+        if times and reference:
+            elapsed_times(*variables.fields[0], labels.options.dt, broken=True)  # to check them
+            try:
+                times = reference._replace(values=in_units(times, reference))
+            except ValueError as error:
+                raise InputError(
+                    f"the times cannot be compared with the result's ({error})"
+                ) from None
+        return cls(variables, labels, times if reference else None)
+
+    def old_steps(self) -> int:
+        """How many leading steps the result has seen, by their times."""
+        if self.times is None:
+            return 0
+        stored = self.labels.coordinates[self.labels.time].values
+        slack = np.diff(stored).min() / 1000
+        old = self.times.values[self.times.values - stored[-1] <= slack]
+        nearest = stored[np.searchsorted(stored, old - slack).clip(max=len(stored) - 1)]
+        if (unknown := np.flatnonzero((np.abs(nearest - old) > slack) & (old > stored[0]))).size:
+            raise InputError(
+                f"the step at {self.times.text(int(unknown[0]))} lies among those of the result, "
+                "but is none of them: compute afresh"
+            )
+        return len(old)
+
+    def elapsed(self, start: int = 0) -> Array:
+        """The times of the steps from `start` on. Without any, they follow the result's."""
+        labels = self.labels
+        if self.times and not labels.options.dt:
+            first = labels.coordinates[labels.time].values[0]
+            exact = np.result_type(first, self.times.values).kind != "f"
+            return np.asarray(
+                self.times.values[start:].astype(int if exact else float) - first, float
+            )
+        step = labels.options.dt or np.median(np.diff(labels.elapsed))
+        return np.asarray(
+            labels.elapsed[-1] + step * np.arange(1, self.variables.steps - start + 1)
+        )
+
+    def continued(self, start: int) -> tuple[Array, list[int]]:
+        """The result's times followed by those from `start` on, and the breaks in them.
+
+        A last run that is still too short for a derivative waits for its next steps.
+        """
+        labels, longest = self.labels, self.labels.options.max_step
+        elapsed, n = np.concatenate([labels.elapsed, self.elapsed(start)]), len(labels.elapsed)
+        joints = [n - start + j for j in self.variables.runs() if longest and j >= start]
+        last = max(long_steps(elapsed, longest), default=0)
+        if last >= max(n, len(elapsed) - 2):
+            log.warning("the steps after the last break are left until there are three")
+            elapsed = elapsed[:last]
+        joints = [j for j in (*labels.options.breaks, *joints) if j + 3 <= len(elapsed)]
+        return elapsed, breaks_of(elapsed, longest, joints)
+
+    def matrix(self, steps: slice, functions: Array) -> Part:
+        """Some steps, less the stored fit of these functions of them, and scaled as stored."""
+        labels, X = self.labels, _during(self.variables.X, steps)
+        bands = X.cut(0, max(1, tile_bytes() // X.dtype.itemsize // X.shape[1]))
+        if labels.options.interpolate:
+            X = gapless(X, bands, self.elapsed()[steps], most=1)
+        preparation = Preparation.of(functions, len(functions), labels.centered, False, X.dtype)
+        found = Findings(bands, labels.all_valid(), [])
+        stencil = Stencil(*np.zeros((3, len(functions)), int))
+        prepared = Prepared(X, preparation, stencil, found, lambda _: Origin.unknown())
+
+        shared = value((preparation, weights_of(labels)))
+        stored = [x if x is None else sources_of(x)[0] for x in (labels.fit, labels.deviations)]
+        for points, rows in zip(spans(bands), spans(prepared.bands), strict=True):
+            some = rows.start < rows.stop
+            tiles = [x.tile((rows, slice(0, x.shape[1]))) if x and some else None for x in stored]
+            found.rows.append(task(_rows, shared, points, found.valid[points], *tiles))
+        source = prepared.parts()[0]
+        if (
+            self.variables.lazy
+            or isinstance(labels.fit, da.Array)
+            or isinstance(labels.deviations, da.Array)
+        ):
+            return source_array(source, "later")
+        return source.tile(tuple(slice(0, length) for length in source.shape)).compute()
+
+    def gap(self, row: int, start: int) -> InputError:
+        """The error for a row that is not finite, from a step on."""
+        return self.variables.gap(int(np.flatnonzero(self.labels.all_valid())[row]), None, start)
+
+
+def _difference(own: Labels, stored: Labels) -> str | None:
+    if own.valid.shape != stored.valid.shape:
+        sizes = (dict(zip(x.space, x.valid.shape, strict=True)) for x in (own, stored))
+        return "its sizes, {} against {}".format(*sizes)
+    if own.space != stored.space and not any(x.space[0].startswith("dim_") for x in (own, stored)):
+        return f"its dimensions, {own.space} against {stored.space}"
+    if own.units and stored.units and own.units != stored.units:
+        return f"its units, {own.units} against {stored.units}"
+    if not same_affine(own.affine, stored.affine):
+        return "its affine"
+    for name in sorted(set(own.coordinates) & set(stored.coordinates)):
+        a, b = own.coordinates[name], stored.coordinates[name]
+        if stored.time not in b.dims and not same_values(a.values, b.values):
+            return f"the coordinate {name!r}"
+    return None
+
+
+def _during(X: Source, steps: slice) -> Source:
+    inner = (edge - steps.start for edge in X.edges[1] if steps.start < edge < steps.stop)
+
+    def tile(box: Box) -> Node:
+        return X.tile((box[0], slice(steps.start + box[1].start, steps.start + box[1].stop)))
+
+    return replace(X, edges=(X.edges[0], (0, *inner, steps.stop - steps.start)), tile=tile)
+
+
+def _rows(
+    shared: Any, points: slice, valid: Array, fit: Array | None, deviations: Array | None
+) -> Array:
+    preparation, weights = shared
+    rows: Array = preparation.blank(np.count_nonzero(valid))
+    rows["point"], rows["scale"] = np.flatnonzero(valid), 1
+    if weights:
+        rows["scale"] = np.sqrt(weights.of(points)[valid])
+    if deviations is not None:
+        rows["scale"] /= deviations[:, 0]
+    if fit is not None:
+        rows["fit"][:, : fit.shape[1]] = fit
+    return rows
