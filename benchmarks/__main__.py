@@ -3,7 +3,7 @@
 import argparse
 import tempfile
 
-from benchmarks import archive, convergence, paper, scale, speed, waves
+from benchmarks import archive, convergence, paper, scale, speed, study, waves
 
 CASES = {
     case.__name__: case
@@ -18,6 +18,8 @@ CASES = {
         archive.archive,
         archive.archive_scale,
         archive.small,
+        study.study,
+        study.eof,
         waves.waves,
         scale.layouts,
         scale.rows,

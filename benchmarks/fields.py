@@ -32,6 +32,12 @@ def band_passed(rng, steps, smoothing=0, periods=(15, 8)):
     return ndimage.gaussian_filter(x, (0, smoothing, smoothing))
 
 
+def masked(rng, steps, periods=(15, 8)):
+    frequencies = np.fft.rfftfreq(steps)[:, None, None]
+    inside = (frequencies >= 1 / periods[0]) & (frequencies <= 1 / periods[1])
+    return np.fft.irfft(np.fft.rfft(white(rng, steps), axis=0) * inside, steps, axis=0)
+
+
 def smoothed_in_time(rng, steps, smoothing=0, width=3):
     sizes = width, smoothing, smoothing
     return ndimage.gaussian_filter(red(rng, steps + 60), sizes)[30:-30]
@@ -55,6 +61,8 @@ NOISES = {
     "Random walks": walks,
     "Band-passed noise": band_passed,
     "The same, smoothed in space": partial(band_passed, smoothing=4),
+    "A narrower band, periods 9 to 12": partial(band_passed, periods=(12, 9)),
+    "Noise under a Fourier mask": masked,
     "AR(1), smoothed in time": smoothed_in_time,
     "The same, and in space": partial(smoothed_in_time, smoothing=4),
     "Three standing waves in white noise": standing,

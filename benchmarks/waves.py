@@ -18,6 +18,7 @@ RANK, SEEDS, PEER_SEEDS = 10, 100, 20
 def waves_in(x, rank=RANK):
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", dd.ConvergenceWarning)  # of the modes of noise
+        warnings.simplefilter("ignore", dd.RankWarning)  # of noise at few frequencies
         return dd.find_waves(dd.rcdsvd(dd.from_timeseries(x, time=0, center=True), rank))
 
 

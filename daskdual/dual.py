@@ -280,7 +280,7 @@ def matrix_shape(A: object) -> tuple[int, int]:
     if not isinstance(A, DualArray):
         raise InputTypeError(
             f"expected a DualArray, but got a {type(A).__name__}: "
-            "build one with DualArray(standard, infinitesimal) or open_dual(path)"
+            "build one with DualArray(standard, infinitesimal), open_dual or from_timeseries"
         )
     if A.ndim != 2 or 0 in A.shape:
         raise InputError(f"expected a matrix with rows and columns, but the shape is {A.shape}")

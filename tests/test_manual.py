@@ -66,12 +66,14 @@ def examples(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_of_a_page_run_and_its_links_lead_somewhere(page, examples, cli):
+def test_the_examples_of_a_page_run_and_its_links_lead_somewhere(page, examples, cli, capsys):
     """Blocks marked python or console run, in order. Those marked sh need what is not here."""
     text, names = page.read_text(), {}
-    for language, block in re.findall(r"^```(python|console)\n(.*?)^```", text, re.M | re.S):
+    for language, block in re.findall(r"^```(python|console|text)\n(.*?)^```", text, re.M | re.S):
         if language == "python":
             exec(block, names)
+        if language == "text":  # what the block before it printed
+            assert capsys.readouterr().out == block
         for line in re.findall(r"^\$ daskdual (.*)", block.replace("\\\n", ""), re.M):
             outcome = cli(*shlex.split(line))
             assert outcome.code == 0, outcome.err

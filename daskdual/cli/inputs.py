@@ -66,7 +66,7 @@ class Reading:
     ] = None
     anomalies: Annotated[
         str | None,
-        option("--anomalies", "From the means by season, month, dayofyear, hour or year.", "GROUP"),
+        option("--anomalies", "By season, month, dayofyear, hour, year or run.", "GROUP"),
     ] = None
     detrend: Annotated[bool, option("--detrend", "Subtract each point's linear trend.")] = False
     standardize: Annotated[bool, option("--standardize", "Divide each point by its deviation.")] = (

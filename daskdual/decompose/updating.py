@@ -9,6 +9,7 @@ to the functions of time, so the norm, the fit and RE1 stay exact.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import dask
 import dask.array as da
@@ -25,6 +26,7 @@ from daskdual.errors import InputError
 from daskdual.fields.labels import Labels, labels_of
 from daskdual.fields.later import Later
 from daskdual.fields.maps import require_fit
+from daskdual.fields.series import pending_step
 from daskdual.fields.weights import weights_of
 from daskdual.passes.start import open_panels
 from daskdual.planning.plan import Demand
@@ -35,6 +37,17 @@ from daskdual.sources.source import tile_bytes
 BATCH = 64  # steps that are added at once
 
 
+class Batch(NamedTuple):
+    """Some new steps."""
+
+    steps: slice  # of the input
+    columns: int  # that they add; the stencil alone reads any others
+    start: int  # the first new step of all
+    elapsed: Array  # of the old steps and these
+    breaks: list[int]
+    stencil: Stencil | None
+
+
 def updated(f: DualSVD, later: Later, start: int) -> DualSVD:
     """With the steps from `start` on, or `f` itself if they make no new column."""
     if f.parameters.get("derivative"):
@@ -42,6 +55,8 @@ def updated(f: DualSVD, later: Later, start: int) -> DualSVD:
     labels, options = later.labels, later.labels.options
     if labels.time in labels.coordinates and not later.times:
         raise InputError(f"the result has the coordinate {labels.time!r}, and these steps lack it")
+    if later.variables.X.dtype.kind == "c" != f.U.dtype.kind:
+        raise InputError("these steps are complex, and the result is real: compute afresh")
     elapsed, breaks = later.continued(start)
     old = len(labels.elapsed) - start  # columns before the first step of the input
     forward, steps = labels.scheme == "forward", len(elapsed) - old
@@ -54,12 +69,17 @@ def updated(f: DualSVD, later: Later, start: int) -> DualSVD:
         # Only the last batch's A_i is kept, and only its stencil may read steps beyond it.
         stencil = Stencil.on(elapsed, forward, breaks) if stop == end else None
         span = slice(first, steps if stop == end else stop)
-        g = _extended(g, replace(later, labels=_labels(g)), span, stop - first, elapsed, stencil)
+        batch = Batch(span, stop - first, start, elapsed[: old + span.stop], breaks, stencil)
+        g = _extended(g, replace(later, labels=_labels(g)), batch)
+    pending = pending_step(_times(labels, later, slice(start, steps)), old + end)
     return replace(
         g,
         norms=(g.norms[0], math.hypot(g.norms[1], _unseen_rate(f, labels))),
-        source={"shape": list(g.shape), "dtype": str(f.U.dtype)},
-        _labels=replace(_labels(g), options=options._replace(breaks=tuple(breaks))),
+        source={k: x for k, x in f.source.items() if k in ("dtype", "paths", "reading")}
+        | {"shape": list(g.shape)},
+        _labels=replace(
+            _labels(g), options=options._replace(breaks=tuple(breaks), pending=pending)
+        ),
         _quality=g._quality._replace(updates=f._quality.updates + 1),
     )
 
@@ -80,20 +100,32 @@ def _labels(f: DualSVD) -> Labels:
     return labels
 
 
-def _extended(
-    f: DualSVD, later: Later, steps: slice, added: int, elapsed: Array, stencil: Stencil | None
-) -> DualSVD:
-    """With the first `added` of some steps as further columns."""
-    labels, (n, r), k = _labels(f), f.V.shape, steps.stop - steps.start
-    times = _times(labels, later, steps)
-    removal = labels.removal.seeing(times)
-    functions, columns = removal.functions(elapsed[: n + k], times), n + added
-    B, U = _beside(later.matrix(steps, functions[n:]).astype(f.U.dtype), f.U.standard)
-    faulty, sampled = dask.compute(
-        ~np.isfinite(B).all(axis=1), None if labels.sampled is None else B[labels.sampled]
-    )
+def _new_steps(
+    f: DualSVD, later: Later, batch: Batch, functions: Array
+) -> tuple[Part, Part, Array | None, int]:
+    """B and U in the same panels, the sampled rows of B, and how many values were filled."""
+    labels, filled = later.labels, 0
+    B = later.matrix(batch.steps, functions, batch.start).astype(f.U.dtype)
+    B, U = _beside(B, f.U.standard)
+    if labels.options.interpolate:
+        filled = np.isnan(later.matrix(batch.steps, functions)[:, : batch.columns]).sum()
+        # A point with no new value at all keeps its last one, as far as the modes know that.
+        last = U @ (np.asarray(f.V.standard[-1]).conj() * f.S.standard)
+        B = np.where(np.isnan(B), last[:, None], B)
+    rows = None if labels.sampled is None else B[labels.sampled]
+    faulty, sampled, filled = dask.compute(~np.isfinite(B).all(axis=1), rows, filled)
     if faulty.any():
-        raise later.gap(int(faulty.argmax()), steps.start)
+        raise later.gap(int(faulty.argmax()), batch.steps.start)
+    return B, U, sampled, int(filled)
+
+
+def _extended(f: DualSVD, later: Later, batch: Batch) -> DualSVD:
+    """With one batch."""
+    labels, (n, r), (steps, added, _, elapsed, breaks, stencil) = later.labels, f.V.shape, batch
+    times, k, columns = _times(labels, later, steps), steps.stop - steps.start, n + added
+    removal = labels.removal.seeing(elapsed, times, breaks)
+    functions = removal.functions(elapsed, times)
+    B, U, sampled, filled = _new_steps(f, later, batch, functions[n:])
 
     T = np.concatenate([U, B], axis=1)
     T = T.rechunk({1: -1}) if isinstance(T, da.Array) else T
@@ -127,7 +159,8 @@ def _extended(
     if times:
         coordinates[labels.time] = times._replace(values=times.values[:columns])
     labels = replace(labels, coordinates=coordinates, elapsed=elapsed[:columns], removal=removal)
-    if labels.sample is not None:
+    labels = replace(labels, filled=labels.filled + filled)
+    if labels.sample is not None and sampled is not None:
         rows = np.hstack([labels.sample, sampled[:, :added]])
         rows = rows - rows @ fitted @ functions[:columns].T
         labels = replace(labels, sample=rows.astype(f.U.dtype))

@@ -52,7 +52,10 @@ def open_field(
     if frame:
         fields[0], time = _framed(fields[0], time)
     shape = fields[0].data.shape
-    if len(shape) < 2 or 0 in shape:
+    if 0 in shape:
+        empty = (fields[0].dims or range(len(shape)))[shape.index(0)]
+        raise InputError(f"the field is empty along its axis {empty}: check the selection")
+    if len(shape) < 2:
         raise InputError(f"a field needs a time axis and a space axis, but the shape is {shape}")
     field, axis = with_times(fields[0], time)
     return replace(field, pieces=((files[0], shape[axis]),) * isinstance(x, Location)), axis
@@ -130,12 +133,12 @@ def _difference(a: Labelled, b: Labelled, axis: int, dim: str) -> str | None:
         if not (x and y):
             if name in (a.dims or ()):
                 return f"having the coordinate {name!r}"
-        elif _places_the_data(name, x, dim) and not same_values(x.values, y.values):
+        elif places_the_data(name, x, dim) and not same_values(x.values, y.values):
             return f"the coordinate {name!r}"
     return None
 
 
-def _places_the_data(name: str, coordinate: Coordinate, time: str) -> bool:
+def places_the_data(name: str, coordinate: Coordinate, time: str) -> bool:
     """A label of the file alone, such as a forecast's lead or a version, does not."""
     if coordinate.dims:
         return time not in coordinate.dims and not time_score(name, coordinate)

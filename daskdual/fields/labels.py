@@ -27,6 +27,7 @@ class Treatment(NamedTuple):
     dt: float | None = None
     axis: int | None = None  # of time, in the input
     mask_invalid: bool = False
+    pending: float | None = None  # since the first step: the next one, which the stencil has read
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class Labels:
     scheme: str
     centered: bool
     affine: Array | None = None  # of an image
+    levels: Mapping[str, float | str] = field(default_factory=dict)  # scalars that place it
     others: tuple["Labels", ...] = ()
     removal: Removal = field(default_factory=Removal)
     options: Treatment = field(default_factory=Treatment)
@@ -68,7 +70,9 @@ class Labels:
         """The labels of each variable alone."""
         found, start = [], self.start
         for one in (self, *self.others):
-            own = {name: getattr(one, name) for name in ("name", "units", "space", "valid")}
+            own = {
+                name: getattr(one, name) for name in ("name", "units", "space", "valid", "levels")
+            }
             own |= {"weights": one.weights, "coordinates": {**one.coordinates, **self._in_time()}}
             found.append(replace(self, **own, others=(), start=start))
             start += int(np.count_nonzero(one.valid))

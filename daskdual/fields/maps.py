@@ -42,12 +42,13 @@ def to_dataset(f: DualSVD) -> Any:
         variables[free(f"pattern{suffix}")] = (mode, *one.space), patterns, _own_units(one)
         coordinates |= coordinates_of(one, xarray)
     if labels:
-        steps = _effective_steps(f.V.standard)
+        steps = effective_steps(f.V.standard)
         variables[free("course")] = (column, mode), f.V.standard * root
         variables[free("effective_steps")] = mode, steps
         variables[free("sampling_error")] = mode, (2 / steps) ** 0.5 * f.variance_fraction
         names = ", ".join(filter(None, (one.name for one in each))) or None
         attributes |= {"variable": names, "time_unit": labels.unit, "scheme": labels.scheme}
+        attributes["preparation"] = "; ".join(text for _, text in labels.rows())
         attributes["filled"] = labels.filled if labels.options.interpolate else None
     attributes["updates"] = f._quality.updates or None
     return xarray.Dataset(
@@ -55,11 +56,11 @@ def to_dataset(f: DualSVD) -> Any:
     )
 
 
-def _effective_steps(V: Part) -> Part:
+def effective_steps(V: Part) -> Part:
     """For the variance of each course, taken as red noise: n (1 − ρ²) / (1 + ρ²)."""
     V = V - V.mean(axis=0)
     square = abs((V[1:] * V[:-1].conj()).sum(axis=0) / ((abs(V) ** 2).sum(axis=0) + 1e-30)) ** 2
-    return np.maximum(len(V) * (1 - square) / (1 + square), 1)
+    return np.maximum(len(V) * (1 - square) / (1 + square), 1).round(2)
 
 
 def _own_units(labels: Labels) -> dict[str, str]:

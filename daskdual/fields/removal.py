@@ -1,6 +1,8 @@
 """The functions of time that are fitted to each point, and taken off it."""
 
+import logging
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,39 +12,65 @@ from daskdual.errors import InputError
 from daskdual.extras import optional
 from daskdual.readers.variables import Coordinate
 
-GROUPS = ("season", "month", "dayofyear", "hour", "year")
+log = logging.getLogger("daskdual")
+GROUPS = ("season", "month", "dayofyear", "hour", "year", "run")
 
 
 @dataclass(frozen=True)
 class Removal:
-    """A constant, any trend, and a step for each calendar group but the first."""
+    """A constant, any trend, and a step for each group of steps but the first."""
 
     anomalies: str | None = None
     groups: tuple[int, ...] = ()  # that have been seen, in the order of their functions
     span: float | None = None  # of the record on which a trend was first fitted
+    starts: tuple[float, ...] = ()  # the elapsed times at which runs start, after the first
 
     @classmethod
     def of(
-        cls, anomalies: str | None, detrend: bool, elapsed: Array, times: Coordinate | None
+        cls,
+        anomalies: str | None,
+        detrend: bool,
+        elapsed: Array,
+        times: Coordinate | None,
+        breaks: Sequence[int],
     ) -> "Removal":
         """For the options of `from_timeseries`."""
         if anomalies is not None and anomalies not in GROUPS:
             choices = ", ".join(map(repr, GROUPS))
             raise InputError(f"anomalies must be one of {choices}, but is {anomalies!r}")
-        return cls(anomalies, (), float(elapsed[-1]) if detrend else None).seeing(times)
+        if anomalies == "run" and not breaks:
+            log.warning("the field is one run: max_step says where others start")
+        span = float(elapsed[-1]) if detrend else None
+        removal = cls(anomalies, (), span).seeing(elapsed, times, breaks)
+        if anomalies:
+            _, counts = np.unique(removal._groups(elapsed, times), return_counts=True)
+            if len(counts) + detrend >= len(elapsed):
+                raise InputError(
+                    f"each {anomalies} has too few steps, so its anomalies are all 0: choose a "
+                    "coarser group, or a longer record"
+                )
+            if single := np.count_nonzero(counts == 1):
+                log.warning("%d of the groups have one step, whose anomaly is then 0", single)
+        return removal
 
-    def seeing(self, times: Coordinate | None) -> "Removal":
-        """The same, with functions at the end for any new groups among these times."""
+    def seeing(self, elapsed: Array, times: Coordinate | None, breaks: Sequence[int]) -> "Removal":
+        """The same, with functions at the end for any new groups among these steps."""
         if self.anomalies is None:
             return self
-        new = set(_groups(self.anomalies, times).tolist()) - set(self.groups)
-        return replace(self, groups=(*self.groups, *sorted(new)))
+        known = replace(self, starts=tuple(float(elapsed[j]) for j in breaks if j < len(elapsed)))
+        new = set(known._groups(elapsed, times).tolist()) - set(self.groups)
+        return replace(known, groups=(*self.groups, *sorted(new)))
+
+    def _groups(self, elapsed: Array, times: Coordinate | None) -> Array:
+        if self.anomalies == "run":
+            return np.searchsorted(self.starts, elapsed, "right")
+        return _calendar_groups(str(self.anomalies), times)
 
     def functions(self, elapsed: Array, times: Coordinate | None) -> Array:
         """Their values at some steps."""
         columns = [np.ones(len(elapsed))] + ([elapsed / self.span - 0.5] if self.span else [])
         if self.anomalies:
-            found = _groups(self.anomalies, times)
+            found = self._groups(elapsed, times)
             if unknown := sorted(set(found.tolist()) - set(self.groups)):
                 raise InputError(
                     f"the result has no mean for {self.anomalies} {unknown[0]}, which its record "
@@ -52,7 +80,7 @@ class Removal:
         return np.column_stack(columns)
 
 
-def _groups(kind: str, times: Coordinate | None) -> Array:
+def _calendar_groups(kind: str, times: Coordinate | None) -> Array:
     """The number of each step's group. Season 0 is December to February."""
     units = times.attributes.get("units", "") if times else ""
     if times is None or " since " not in units:

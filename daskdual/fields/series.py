@@ -13,7 +13,7 @@ from daskdual.arrays.boxes import edges_of
 from daskdual.arrays.parts import Array, same_values, working_dtype
 from daskdual.dense.stencil import Stencil
 from daskdual.errors import InputError
-from daskdual.fields.joining import open_field, open_variable
+from daskdual.fields.joining import open_field, open_variable, places_the_data
 from daskdual.fields.labels import Labels, Treatment
 from daskdual.fields.removal import Removal
 from daskdual.fields.times import breaks_of, elapsed_times, longest_step
@@ -89,7 +89,9 @@ class Variables:
         first, *others = (_bare(field, axis, columns) for field, axis in self.fields)
         return replace(first, others=tuple(others))
 
-    def gap(self, point: int, count: int | None = None, start: int = 0) -> InputError:
+    def gap(
+        self, point: int, count: int | None = None, start: int = 0, later: bool = False
+    ) -> InputError:
         """The error for a point that lacks a finite value at some step, from `start` on."""
         values = point_values(self.X, point, self.lazy, start)
         step = int(np.argmin(np.isfinite(values)))
@@ -107,6 +109,8 @@ class Variables:
         if np.isnan(values[step]):
             what = "a gap (NaN or a fill value)"
             remedy = 'Interpolate over them with --gaps interpolate (gaps="interpolate" in Python)'
+        if later and np.isnan(values[step]):
+            remedy = "Fill them, or compute afresh and " + remedy[0].lower() + remedy[1:]
         affected = "" if count is None else f" Points affected: {count:,}."
         return InputError(
             f"{name} has {what} at {where}.{affected} {remedy}, or mask those points at all times"
@@ -116,6 +120,10 @@ class Variables:
 def _at(field: Labelled, dim: str, j: int) -> str:
     coordinate = field.coordinates.get(dim)
     return f"{dim} = {coordinate.text(j)} (index {j})" if coordinate else f"{dim} index {j}"
+
+
+def _is_known(level: Array) -> bool:
+    return level.dtype.kind == "U" or (level.dtype.kind in "iuf" and bool(np.isfinite(level)))
 
 
 def _bare(field: Labelled, axis: int, columns: slice) -> Labels:
@@ -128,7 +136,13 @@ def _bare(field: Labelled, axis: int, columns: slice) -> Labels:
         if c.dims == (dims[axis],) or (c.dims and set(c.dims) <= set(space))
     }
     blank = np.broadcast_to(True, grid), None, np.empty(0), None, "central", False
-    return Labels(field.name, field.units, space, dims[axis], coordinates, *blank, field.affine)
+    levels = {
+        name: c.values.item()
+        for name, c in field.coordinates.items()
+        if not c.dims and places_the_data(name, c, dims[axis]) and _is_known(c.values)
+    }
+    labels = Labels(field.name, field.units, space, dims[axis], coordinates, *blank)
+    return replace(labels, affine=field.affine, levels=levels)
 
 
 @dataclass(frozen=True)
@@ -164,9 +178,13 @@ class TimeSeries:
             raise InputError(f"gaps must be 'error' or 'interpolate', but is {gaps!r}")
         variables = Variables.open(x, variable, time, mask_invalid)
         field, axis = variables.fields[0]
+        names = [own.name for own, _ in variables.fields]
+        for option in (weights, mask):
+            if isinstance(option, Mapping) and (unknown := set(option) - set(names)):
+                raise InputError(f"{unknown.pop()!r} is none of the variables {names}: correct it")
         elapsed, unit = elapsed_times(field, axis, dt, broken=max_step is not None)
         max_step = longest_step(max_step, unit)
-        breaks = breaks_of(elapsed, max_step, variables.runs() if max_step else ())
+        breaks = breaks_of(elapsed, max_step, variables.runs() if max_step else (), unit)
         columns = slice(len(elapsed) - 2 * (scheme == "forward"))
         first, *others = (
             _weighted(one, own, x, weights, mask)
@@ -174,7 +192,8 @@ class TimeSeries:
                 variables.labels(columns).variables(), variables.fields, strict=True
             )
         )
-        reading = max_step, tuple(breaks), dt and float(dt), axis, bool(mask_invalid)
+        pending = pending_step(variables.times, columns.stop)
+        reading = max_step, tuple(breaks), dt and float(dt), axis, bool(mask_invalid), pending
         labels = replace(
             first,
             elapsed=elapsed[columns],
@@ -182,7 +201,7 @@ class TimeSeries:
             scheme=scheme,
             centered=bool(center or anomalies or detrend),
             others=tuple(others),
-            removal=Removal.of(anomalies, detrend, elapsed, variables.times),
+            removal=Removal.of(anomalies, detrend, elapsed, variables.times, breaks),
             options=Treatment(bool(standardize), gaps == "interpolate", *reading),
         )
         return cls(variables, elapsed, labels)
@@ -206,6 +225,13 @@ def _weighted(labels: Labels, field: Labelled, x: Any, weights: Any, mask: Any) 
         weights=None if weights is None else point_weights(weights, *grid),
         valid=labels.valid if mask is None else point_weights(mask, *grid, what="mask"),
     )
+
+
+def pending_step(times: Coordinate | None, columns: int) -> float | None:
+    """How long after the first one the first step comes that is no column, if there is one."""
+    if times is None or times.values.dtype.kind not in "iuf" or len(times.values) == columns:
+        return None
+    return float(times.values[columns].item() - times.values[0].item())
 
 
 def same_affine(a: Array | None, b: Array | None) -> bool:

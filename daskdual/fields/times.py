@@ -193,7 +193,9 @@ def long_steps(elapsed: Array, max_step: float | None) -> list[int]:
     return [int(j) + 1 for j in np.flatnonzero(long)]
 
 
-def breaks_of(elapsed: Array, max_step: float | None, joints: Sequence[int] = ()) -> list[int]:
+def breaks_of(
+    elapsed: Array, max_step: float | None, joints: Sequence[int], unit: str | None
+) -> list[int]:
     """The steps that start a new run: any `joints`, and those after a step that is too long."""
     breaks = sorted({*joints, *long_steps(elapsed, max_step)} - {0})
     lengths = np.diff(edges := [0, *breaks, len(elapsed)])
@@ -202,6 +204,7 @@ def breaks_of(elapsed: Array, max_step: float | None, joints: Sequence[int] = ()
     if short < 3:
         raise InputError(
             f"a derivative needs at least 3 time steps between breaks, but the run from step "
-            f"{edges[np.argmin(lengths)]} has {short}: raise max_step, or leave that run out"
+            f"{edges[np.argmin(lengths)]} has {short}: leave that run out, or raise max_step. "
+            f"The usual step is {np.median(np.diff(elapsed)):g} {unit or 'time units'}"
         )
     return breaks

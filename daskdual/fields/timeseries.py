@@ -86,8 +86,9 @@ def from_timeseries(
     variable : str or sequence of str, optional
         Which variable to read, if the path or the Dataset holds several. More than one go into
         one matrix, and may lie on different grids. `weights` and `mask` can then be dicts.
-    anomalies : {"season", "month", "dayofyear", "hour", "year"}, optional
-        Subtract each point's mean over each such group of dates, on the field's own calendar.
+    anomalies : {"season", "month", "dayofyear", "hour", "year", "run"}, optional
+        Subtract each point's mean over each such group of dates, on the field's own calendar,
+        or over each run between the breaks of `max_step`.
     detrend : bool
         Subtract each point's mean and linear trend, in one least-squares fit with any anomalies.
     standardize : bool

@@ -16,12 +16,13 @@ from daskdual.stores.output import Output
 ADDED = {name: getattr(Options, name) for name in ("accuracy", "max_sweeps", "derivative")}
 
 
-def same_options(f: DualSVD, form: Form, options: Options) -> bool:
-    """Whether a result was decomposed so."""
-    wanted = options.to_dict()
+def other_options(f: DualSVD, form: Form, options: Options) -> list[str]:
+    """The options in which a result was decomposed otherwise."""
+    wanted = options.to_dict() | {"form": form}
     if "accuracy" not in f.parameters and options.power_iterations is None:
         wanted["power_iterations"] = 2  # the default of format 1
-    return (f.form, ADDED | dict(f.parameters)) == (form, wanted)
+    stored = ADDED | dict(f.parameters) | {"form": f.form}
+    return [name for name in wanted if stored.get(name) != wanted[name]]
 
 
 def require_apart(files: Sequence[Location], output: Output, space: Location | None = None) -> None:

@@ -15,7 +15,7 @@ from daskdual.execution.executors import open_executor
 from daskdual.execution.placement import Cluster
 from daskdual.files.identity import Sight, digest
 from daskdual.files.location import Location
-from daskdual.jobs.guards import require_apart, require_shared, require_unchanged, same_options
+from daskdual.jobs.guards import other_options, require_apart, require_shared, require_unchanged
 from daskdual.jobs.inputs import Input
 from daskdual.passes.scratch import Scratch
 from daskdual.planning.plan import Plan
@@ -74,9 +74,7 @@ class Job:
         same = record.items() <= self.input.completed(f.source).items()
         # Format 1 ran two power iterations by default, and its scheduled jobs must not fail.
         excused = "accuracy" not in f.parameters and self.options.power_iterations is None
-        if not (same and same_options(f, self.form, self.options)) or (
-            excused and output.overwrite
-        ):
+        if not same or other_options(f, self.form, self.options) or (excused and output.overwrite):
             log.info("%s is of another input or other options", output.target)
             return None
         log.info("%s is up to date: skipping", output.target)

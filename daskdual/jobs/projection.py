@@ -35,7 +35,9 @@ def transform(f: DualSVD, x: Any) -> Any:
     labels, steps, elapsed = later.labels, slice(0, later.variables.steps), later.elapsed()
     if labels.removal.span and (labels.options.dt or not later.times):
         raise InputError("a trend was taken off, and these steps have no times to place it by")
-    A = later.matrix(steps, labels.removal.functions(elapsed, later.times))
+    if labels.removal.anomalies == "run" and later.old_steps() < steps.stop:
+        raise InputError("the mean of each run was taken off, and these steps lie in none of them")
+    A = later.matrix(steps, labels.removal.functions(elapsed, later.times), fill_from=0)
     courses = _projected(f.U.standard, A)
     if not np.isfinite(courses).all():
         raise later.gap(first_fault(A), 0)
@@ -44,7 +46,7 @@ def transform(f: DualSVD, x: Any) -> Any:
     mode, units = labels.free_name("mode"), labels.singular_units()
     coordinates[mode] = np.arange(f.rank)
     attributes = {"units": units} if units else {}
-    return xarray.DataArray(courses.conj().T, coordinates, (own.time, mode), "course", attributes)
+    return xarray.DataArray(courses.conj().T, coordinates, (own.time, mode), "score", attributes)
 
 
 def first_fault(A: Part) -> int:

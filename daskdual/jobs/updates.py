@@ -13,12 +13,12 @@ from daskdual.decompose.updating import updated
 from daskdual.errors import InputError, PathNotFoundError
 from daskdual.execution.placement import Cluster
 from daskdual.fields.labels import labels_of
-from daskdual.fields.later import Later
+from daskdual.fields.later import FORWARD, Later
 from daskdual.fields.series import Variables
 from daskdual.files.globs import matches
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
-from daskdual.jobs.guards import require_apart, require_shared, require_unchanged, same_options
+from daskdual.jobs.guards import other_options, require_apart, require_shared, require_unchanged
 from daskdual.jobs.inputs import READING, field_arguments, files_of, recorded
 from daskdual.jobs.projection import later_steps
 from daskdual.result import DualSVD, Form
@@ -32,6 +32,8 @@ AFRESH = "compute afresh, with --overwrite in place of --update"
 def update(f: DualSVD, x: Any) -> DualSVD:
     """See `DualSVD.update`."""
     later = later_steps(f, x, "an update")
+    if later.labels.scheme == "forward" and not later.times:
+        raise InputError(f"{FORWARD}, which only times can show: give the field some")
     return updated(f, later, later.old_steps())
 
 
@@ -58,15 +60,19 @@ class Update:
             f = open_svd(target.url, storage_options=target.options)
             if self._extend(f, output):
                 return open_svd(target.url, storage_options=target.options), False
-        log.info("%s has every step: nothing to do", target)
+        log.info("the input has no new step for %s: nothing to do", target)
         return f, True
 
     def _extend(self, f: DualSVD, output: Output) -> bool:
         reading = {name: self.reading[name] for name in READING}
         labels, wanted = labels_of(f), recorded((), "", reading)["reading"]
-        alike = "reading" in f.source and READING | f.source["reading"] == wanted
-        if not (labels and alike and same_options(f, self.form, self.options)):
-            raise InputError(f"{output.target} was computed with other options: {AFRESH}")
+        if not (labels and "reading" in f.source):
+            raise InputError(f"{output.target} is no result of this command on a field: {AFRESH}")
+        stored = READING | f.source["reading"]
+        changed = [name for name in READING if stored[name] != wanted[name]]
+        if changed := changed + other_options(f, self.form, self.options):
+            flags = ", ".join(f"--{name.replace('_', '-')}" for name in changed)
+            raise InputError(f"{output.target} was computed with other options ({flags}): {AFRESH}")
         try:
             origin = Origin(tuple(matches(self.place)))
         except PathNotFoundError as error:
@@ -102,7 +108,8 @@ def _old_steps(later: Later, before: Any, now: list[list[Any]]) -> tuple[int, bo
         counts = [known[name][0] if name in known else 0 for name, _, _ in now]
         if sorted(counts, key=lambda count: not count) != counts:
             raise InputError(f"a new file comes before one that the result has: {AFRESH}")
-        start = sum(counts) - 2 * (later.labels.scheme == "forward") * any(counts)
+        if (start := sum(counts) - 2 * (later.labels.scheme == "forward")) < 0:
+            raise InputError(f"{FORWARD}: keep the files that hold them")
     first, unsure = 0, False
     for name, steps, fingerprint in now:
         if name in known and known[name][1] != fingerprint:

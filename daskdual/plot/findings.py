@@ -14,12 +14,19 @@ FREQUENCIES = (
     "The curve is the share of the variance at each period, for the whole field. The dashed line "
     "is its running median once the waves are taken out. Each wave is marked, with its interval."
 )
+CANDIDATES = (
+    "The p-value is the chance that noise, or a standing wave in noise, gives as clear a wave. The "
+    "travelling index runs from 0, standing, to 1, travelling."
+)
 WAVES = (
-    "The interval holds the true period 95 times in 100. The p-value is the chance that noise, or "
-    "a standing wave in noise, gives as clear a wave. The travelling index runs from 0, standing, "
-    "to 1, travelling. A steady wave's amplitude goes as exp(growth · t); a wandering one forgets "
-    "its phase at that rate. The score is the part of its rate of change that is a rotation, and "
-    "the cosines compare each of its two main modes with the other's infinitesimal map."
+    " The interval holds the true period 95 times in 100. A steady wave's amplitude goes as "
+    "exp(growth · t); a wandering one forgets its phase at that rate. The score is the part of its "
+    "rate of change that is a rotation, and the cosines compare each of its two main modes with "
+    "the other's infinitesimal map."
+)
+NORTH = (
+    "After ± comes North's sampling error. Modes whose shares lie within it of each other may be "
+    "mixed in another record of the same length."
 )
 AMPLITUDE = (
     "The amplitude is how far the wave swings at each point. The phase is when it peaks there, "
@@ -46,7 +53,8 @@ MODES = (
 )
 RUN = (
     "RE1 and RE2 are the parts of A_s and of A_i that the result leaves out, as fractions of their "
-    "norms. The ε parts of the singular values are their sensitivities."
+    "norms. The ε parts of the singular values are their sensitivities, per unit of the "
+    "derivative."
 )
 
 

@@ -5,9 +5,12 @@ import io
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from daskdual.errors import OutputExistsError
 from daskdual.extras import optional
 from daskdual.fields.labels import labels_of
+from daskdual.fields.maps import effective_steps
 from daskdual.files.guarded import writing
 from daskdual.files.location import Location
 from daskdual.markup import table
@@ -69,7 +72,7 @@ def _page(f: DualSVD, modes: int) -> str:
     if found.waves or found.failures:
         header, *lines = wave_rows(found.waves) if found.waves else failure_rows(found.failures)
         parts += [table("" if found.waves else "No wave; the best candidates", lines, header)]
-        parts += [_note(findings.WAVES)]
+        parts += [_note(findings.CANDIDATES + findings.WAVES * bool(found.waves))]
     for j, wave in enumerate(found.waves[:modes]):
         name = period_text(wave, interval=False)
         parts += [_image(amplitude_phase(wave), f"The amplitude and the phase at {name}")]
@@ -82,6 +85,7 @@ def _page(f: DualSVD, modes: int) -> str:
         _image(spectrum(f), "The singular values, their sensitivities and residuals"),
         _note(findings.SPECTRUM),
         table("", _mode_rows(f), ("mode", "σ", "share of variance", "residual", "caution")),
+        *[_note(findings.NORTH)] * bool(labels),
         _image(pairing(f), "Which modes turn into which"),
         _note(findings.PAIRING),
     ]
@@ -97,9 +101,13 @@ def _note(text: str) -> str:
 
 
 def _mode_rows(f: DualSVD) -> list[tuple[str, ...]]:
-    columns = zip(f.S.standard, f.variance_fraction, f.residuals, cautions(f), strict=True)
+    shares = [f"{share:.2%}" for share in f.variance_fraction]
+    if labels_of(f):
+        errors = f.variance_fraction * np.sqrt(2 / effective_steps(np.asarray(f.V.standard)))
+        shares = [f"{share} ± {error:.2%}" for share, error in zip(shares, errors, strict=True)]
+    columns = zip(f.S.standard, shares, f.residuals, cautions(f), strict=True)
     return [
-        (str(j), f"{s:.6g}", f"{share:.2%}", f"{r:.1e}" if r >= 0 else "unknown", "; ".join(notes))
+        (str(j), f"{s:.6g}", share, f"{r:.1e}" if r >= 0 else "unknown", "; ".join(notes))
         for j, (s, share, r, notes) in enumerate(columns)
     ]
 

@@ -66,6 +66,7 @@ def draw_frequencies(f: DualSVD, found: Search, into: Any = None) -> Any:
     periods = 2 * np.pi * record.step / rates[shown]
     factor, unit = labels.readable(float(np.sqrt(periods[0] * periods[-1])))
     power, level = (2 * np.maximum(x[shown], record.floor / len(rates)) for x in (power, level))
+    power = np.maximum(power, level / 10)  # a removed fit leaves notches
     with panels(into, [1], (11, 3.8)) as (figure, (ax,)):
         ax.plot(periods * factor, power, linewidth=1, label="the whole field")
         ax.plot(periods * factor, level, "--", color="0.4", label="noise, without the waves")

@@ -3,6 +3,7 @@
 import gzip
 import shutil
 import tempfile
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
@@ -29,7 +30,7 @@ NAMES = {
     "V_infinitesimal": "infinitesimal part of the right singular vector",
     "variance_fraction": "share of the variance",
     "residuals": "estimated relative residual",
-    "separated": "whether the singular value stands apart from its neighbours",
+    "separated": "whether the singular value is numerically apart from its neighbours",
     "pattern": "field per standard deviation of the course",
     "course": "standardised time course",
     "effective_steps": "effective number of independent steps",
@@ -97,7 +98,13 @@ def _netcdf(f: DualSVD, path: Path) -> None:
     title = f"Dual SVD of {data.attrs.get('variable', 'a matrix')}"
     source = f"{MARK} {version('daskdual')}"
     data.attrs |= {"Conventions": "CF-1.8", "title": title, "source": source, "history": source}
-    data.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    if paths := f.source.get("paths"):
+        data.attrs["history"] += f", from {paths[0]}" + f" and {len(paths) - 1} more" * (
+            len(paths) > 1
+        )
+    with warnings.catch_warnings():  # Zarr spells out the native order of bytes
+        warnings.filterwarnings("ignore", "endian-ness")
+        data.to_netcdf(path, engine="netcdf4", encoding=encoding)
 
 
 def _nifti(f: DualSVD, path: Path) -> None:
@@ -113,4 +120,7 @@ def _nifti(f: DualSVD, path: Path) -> None:
     kind = nibabel.Nifti1Image if max(volumes.shape) < 2**15 else nibabel.Nifti2Image
     image = kind(volumes, labels.affine)
     image.header["descrip"] = f"{MARK}: the pattern of each mode"
+    image.header.set_xyzt_units("mm")
+    with suppress(nibabel.spatialimages.HeaderDataError):  # a shear, which only the sform holds
+        image.header.set_qform(labels.affine, "aligned", strip_shears=False)
     nibabel.save(image, path)

@@ -43,6 +43,7 @@ def label_entries(
             if name not in shared:
                 shared[name] = add(name, Entry(c.values, c.dims, attributes=c.attributes))
         record = {fact: getattr(one, fact) for fact in FACTS} | {"space": list(one.space)}
+        record["levels"] = dict(one.levels)
         record["coordinates"] = {name: shared[name] for name in one.coordinates}
         return record | arrays(one, valid=one.space, weights=one.space)
 
@@ -72,6 +73,7 @@ def stored_labels(
         }
         grids = {name: values(own[name]) for name in ("valid", "weights")}
         facts = {fact: own[fact] for fact in FACTS} | {"elapsed": values(record["elapsed"])}
+        facts["levels"] = own.get("levels", {})
         return Labels(space=tuple(own["space"]), coordinates=coordinates, **grids, **facts)
 
     if "options" not in record:  # format 1
@@ -81,7 +83,7 @@ def stored_labels(
         variable(record),
         affine=record["affine"] and np.array(record["affine"]),
         others=tuple(map(variable, record["others"])),
-        removal=Removal(**removal | {"groups": tuple(removal["groups"])}),
+        removal=Removal(**removal | {name: tuple(removal[name]) for name in ("groups", "starts")}),
         options=Treatment(**options | {"breaks": tuple(options["breaks"])}),
         filled=record["filled"],
         **{name: record[name] and lazy(record[name]) for name in ("fit", "deviations")},

@@ -15,6 +15,7 @@ class Candidate(NamedTuple):
     band: tuple[float, float]  # the 95% interval of the frequency
     pattern: Array  # over the record's kept coordinates
     course: Array
+    energy: float
     p_value: float
     travelling: float
     steady: bool

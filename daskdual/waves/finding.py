@@ -95,7 +95,7 @@ def _candidates(record: Record) -> list[Candidate]:
             break
         # The peaks of a wandering wave can pass for lines, and a line that swells has sidebands.
         own = [line for line in found if line.steady and _same(wave, line)]
-        if own and max(map(_energy, own)) < 2 * _energy(wave):
+        if own and max(line.energy for line in own) < 2 * wave.energy:
             whole = x + sum(np.outer(line.course, line.pattern).real for line in own)
             wave = wandering_wave(record, whole) or wave
             found = [line for line in found if not any(line is other for other in own)]
@@ -104,15 +104,10 @@ def _candidates(record: Record) -> list[Candidate]:
         x = x - x @ plane @ plane.T
 
     distinct: list[Candidate] = []
-    for wave in sorted(found, key=_energy, reverse=True):
+    for wave in sorted(found, key=lambda x: x.energy, reverse=True):
         if not any(_same(other, wave) or _leaks(other, wave) for other in distinct):
             distinct.append(wave)
     return distinct + lines[len(fit.rates) :]
-
-
-def _energy(wave: Candidate) -> float:
-    (z, p), square = (wave.course, wave.pattern), np.vdot
-    return float((square(z, z) * square(p, p) + (z @ z) * (p @ p)).real / 2)
 
 
 def _near(a: Candidate, b: Candidate) -> bool:
@@ -125,13 +120,13 @@ def _same(a: Candidate, b: Candidate) -> bool:
     sizes = np.linalg.norm(a.pattern) * np.linalg.norm(b.pattern)
     # The tail of a wandering wave reaches far, and so do the fainter sidebands of a line.
     apart = abs(b.rate.imag / a.rate.imag - 1) * a.steady
-    tail = _energy(b) < (0.1 if apart < 0.5 else 0.02) * _energy(a)
+    tail = b.energy < (0.1 if apart < 0.5 else 0.02) * a.energy
     return bool(abs(np.vdot(a.pattern, b.pattern)) > 0.9 * sizes) and (tail or _near(a, b))
 
 
 def _leaks(strong: Candidate, weak: Candidate) -> bool:
     """A plane is never found exactly, so a little of a wandering wave is left outside it."""
-    return not weak.steady and _near(strong, weak) and _energy(weak) < 0.1 * _energy(strong)
+    return not weak.steady and _near(strong, weak) and weak.energy < 0.1 * strong.energy
 
 
 def _timed(f: DualSVD, coupling: Coupling, record: Record, found: Candidate) -> Wave:
@@ -151,7 +146,7 @@ def _timed(f: DualSVD, coupling: Coupling, record: Record, found: Candidate) -> 
     return Wave(
         modes=tuple(sorted(order[:enough].tolist())),
         **_rates(rate, (low, high), f),
-        variance_fraction=_energy(found),
+        variance_fraction=found.energy,
         score=coupling.score(left),
         cosines=_cosines(coupling, parts),
         p_value=found.p_value,

@@ -6,16 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from daskdual.arrays.parts import Array
-from daskdual.waves.record import Record
+from daskdual.waves.record import Record, span
 
+SLOWEST = 1 / 8  # cycles over the record
 GROWTH = 20  # the most e-foldings over the record
-
-
-def span(columns: Array) -> Array:
-    """An orthonormal basis, which leaves out what the columns repeat."""
-    U, S, _ = np.linalg.svd(columns, full_matrices=False)
-    basis: Array = U[:, 1e-10 * S.max(initial=0) < S]
-    return basis
 
 
 def pairs(waves: Array) -> Array:
@@ -48,8 +42,7 @@ class Fit:
 
     @property
     def _columns(self) -> Array:
-        slow = self.record.slow
-        return np.hstack([pairs(self.waves), slow / np.linalg.norm(slow, axis=0).clip(1e-300)])
+        return np.hstack([pairs(self.waves), self.record.slow])
 
     @cached_property
     def patterns(self) -> Array:
@@ -85,14 +78,14 @@ class Fit:
         mixed = (slopes.conj().T @ slopes) * (patterns.conj() @ patterns.T)
         return slopes, patterns, (mixed + (slopes.T @ slopes) * (patterns @ patterns.T)).real / 2
 
-    def without(self, j: int) -> "Fit":
+    def without(self, j: int | list[int]) -> "Fit":
         """The fit of all the other rates."""
         return Fit(self.record, np.delete(self.rates, j))
 
     def refined(self, steps: int = 30) -> "Fit":
         """By Levenberg and Marquardt. SciPy's would need the Jacobian of every entry."""
         fit, damping, k = self, 1e-4, len(self.rates)
-        most, least = GROWTH / self.record.times[-1], self.record.resolution / 8
+        most, least = GROWTH / self.record.times[-1], SLOWEST * self.record.resolution
         for _ in range(steps if k else 0):
             slopes, patterns, H = fit.linearised()
             pull = np.sum((slopes.T @ fit.residual) * patterns, axis=1).real

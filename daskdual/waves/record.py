@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import dask
 import numpy as np
@@ -28,7 +29,8 @@ class Record:
     step: float
     kept: Array  # steps × coordinates in the modes
     whole: Array  # those, and then series with the spectrum and the energy of all the rest
-    slow: Array  # the functions of time that are no waves: the mean, and any fit that was removed
+    removed: Array  # an orthonormal basis of the functions of time that were taken off the field
+    slow: Array  # and one of all that are no waves: those, the mean and a trend
     parts: Sequence[Array]  # take a pattern of `whole` to one over space, for each real field
     floor: float  # the energy that rounding may have
 
@@ -40,14 +42,31 @@ class Record:
         V = doubled(V)
         step = float(np.median(np.diff(labels.elapsed)))
         rest = outside(V, doubled(_sample(f, labels, step)).conj().T / f.norms[0])
-        rest *= f.errors.re1 / (np.linalg.norm(rest) or 1)
+        if labels.sample is not None and f.errors.re1 < 3 * f.errors.floor:  # and so is unsure
+            rest *= np.sqrt(f.shape[0] / len(labels.sample))
+        else:
+            rest *= f.errors.re1 / (np.linalg.norm(rest) or 1)
         kept = V * (f.S.standard.astype(float) / f.norms[0])
         parts: list[Array] = []
         if np.iscomplexobj(V):
             kept, rest = (np.hstack([x.real, -x.imag]) for x in (kept, rest))
             parts = _parts(squares_of(f), rest.shape[1] // 2)
-        whole, floor = np.hstack([kept, rest]), error_floor(f.U.dtype) ** 2
-        return cls(labels.elapsed / step, step, kept, whole, labels.functions(), parts, floor)
+        floor = max(30 * float(np.finfo(f.U.dtype).eps), error_floor(np.dtype(float))) ** 2
+        times, functions = labels.elapsed / step, labels.functions()
+        degree = (len(times) >= 16) + (len(times) >= 100)
+        slow = span(np.hstack([functions, np.vander(times / times[-1], degree + 1)]))
+        removed = span(functions) * labels.centered
+        return cls(times, step, kept, np.hstack([kept, rest]), removed, slow, parts, floor)
+
+    def energy(self, course: Array, pattern: Array) -> float:
+        """That of Re(course · pattern), as far as it lies in A_s."""
+        z, p = outside(self.removed, course), pattern
+        return float((np.vdot(z, z) * np.vdot(p, p) + (z @ z) * (p @ p)).real / 2)
+
+    @cached_property
+    def varying(self) -> float:
+        """The energy beside the slow functions."""
+        return max(float(np.sum(outside(self.slow, self.whole) ** 2)), 1e5 * self.floor)
 
     @property
     def resolution(self) -> float:
@@ -105,3 +124,10 @@ def _sample(f: DualSVD, labels: Labels, step: float) -> Array:
     noise[:, 0] /= np.sqrt(max(1 - memory**2, 1 / f.shape[1]))
     red = scipy.signal.lfilter([1], [1, -memory], noise)
     return np.asarray((red - red.mean(axis=1, keepdims=True)) * f.norms[0])
+
+
+def span(columns: Array) -> Array:
+    """An orthonormal basis, which leaves out what the columns repeat."""
+    U, S, _ = np.linalg.svd(columns, full_matrices=False)
+    basis: Array = U[:, 1e-10 * S.max(initial=0) < S]
+    return basis

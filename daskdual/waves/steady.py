@@ -11,13 +11,13 @@ import scipy  # which loads its parts on first use
 
 from daskdual.arrays.parts import Array
 from daskdual.waves.candidate import LEVEL, STANDING, Candidate
-from daskdual.waves.fitting import Fit, pairs, span
-from daskdual.waves.record import FINER, Record
+from daskdual.waves.fitting import SLOWEST, Fit, pairs
+from daskdual.waves.record import FINER, Record, span
 
 MOST_LINES = 24
 MOST_PATTERNS = 12  # that noise is credited with: more would make a slight bump significant
 CLOSE = 1.6  # resolutions. Any narrow band of noise is the sum of a few lines so close.
-PAIR = 30  # times the noise, that each of two such lines needs. Three never pass.
+NEEDED = (0, 30, 1_000)  # times the noise, for a line with no, one or two such neighbours
 
 
 class Verdict(NamedTuple):
@@ -28,6 +28,7 @@ class Verdict(NamedTuple):
     stands_out: float  # the p-value against noise
     travels: float  # and against a standing wave in noise
     slope: float  # of the noise's power
+    alone: bool = False  # no other line is close
 
 
 def steady_waves(record: Record) -> tuple[Fit, list[Candidate]]:
@@ -40,7 +41,8 @@ def steady_waves(record: Record) -> tuple[Fit, list[Candidate]]:
         j = min(failed, key=lambda j: verdicts[j].ratio)
         if len(verdicts) <= 3:
             dropped.append(_candidate(fit, j, verdicts[j]))
-        fit = fit.without(j).refined()
+        hopeless = [k for k in failed if verdicts[k].alone and verdicts[k].ratio < 2]
+        fit = fit.without([j, *hopeless] if len(verdicts) - len(hopeless) > 3 else j).refined()
     return fit, dropped
 
 
@@ -48,7 +50,7 @@ def _many_lines(record: Record) -> Fit:
     """More than there are: one that is left out would pass for noise beside the others."""
     fit = Fit(record, np.empty(0, complex))
     free = len(record.times) - record.slow.shape[1]
-    for count in range(min(MOST_LINES, record.kept.shape[1] + 2, free // 7)):
+    for count in range(min(MOST_LINES, record.kept.shape[1] + 2, (free + 1) // 7)):
         if fit.misfit < record.floor:
             break
         frequencies, power = record.power(fit.residual)
@@ -102,13 +104,17 @@ def _judge(fit: Fit, j: int) -> Verdict:
     widths, frequencies = fit.widths(), fit.rates.imag
     close = np.abs(frequencies - frequencies[:, None]) < CLOSE * np.maximum.outer(widths, widths)
     company = np.count_nonzero(close[j] @ close) - 1
-    if company > 1 or (company and ratio < PAIR):
+    # Noise that was filtered by its Fourier transform is nothing but whole cycles.
+    turns = frequencies[close[j] @ close] / record.resolution
+    whole = company > 1 and np.abs(turns - turns.round()).max() < 0.01
+    bump = level > 10 * power[[0, -1]].max()  # what they leave is a narrow band as well
+    if company >= len(NEEDED) or ratio < NEEDED[company] * (100 if bump else 1) or whole:
         chance = 1
     slope = (levels[1] - levels[0]) / (reach + 1) / widths[j] if len(below) and len(above) else 0
     # Once it is known to be a line, the noise under it is best taken between the two sides.
     between = max(np.exp(np.log(np.maximum(levels, 1e-300)).mean()), level / 4)
     travels = scipy.special.fdtrc(patterns, freedom, minor / between)
-    return Verdict(major + minor, ratio, float(chance), float(travels), slope)
+    return Verdict(major + minor, ratio, float(chance), float(travels), slope, not company)
 
 
 def _candidate(fit: Fit, j: int, verdict: Verdict) -> Candidate:
@@ -117,10 +123,14 @@ def _candidate(fit: Fit, j: int, verdict: Verdict) -> Candidate:
     index, flaw, error = float(np.sqrt(minor / (major or 1))), None, _error(fit, j, verdict)
     if verdict.stands_out >= LEVEL:
         flaw = "it does not stand out from the noise at nearby periods"
+    elif rate.imag < 2 * SLOWEST * fit.record.resolution:
+        flaw = "it is too slow to be told from a trend"
     elif index < STANDING or verdict.travels >= LEVEL:
         flaw = "it may be a standing wave in noise"
     band, p_value = (rate.imag - error, rate.imag + error), max(verdict.stands_out, verdict.travels)
-    return Candidate(rate, band, pattern, fit.waves[:, j], p_value, index, True, flaw)
+    course = fit.waves[:, j]
+    energy = fit.record.energy(course, pattern)
+    return Candidate(rate, band, pattern, course, energy, p_value, index, True, flaw)
 
 
 def _error(fit: Fit, j: int, verdict: Verdict) -> float:

@@ -14,8 +14,8 @@ from daskdual.waves.candidate import LEVEL, STANDING, Candidate
 from daskdual.waves.record import Record
 
 MODES, BLOCKS = 24, 1024  # the most leading coordinates, and runs of frequencies, that are tested
-FAINTEST = 1e-3  # of the variance. Under that, leakage from other frequencies can pass for a wave.
-FINALISTS = 32
+GAP = 12  # steps. A longer one is closed up, as the wave may have forgotten its phase by then.
+FINALISTS, FEW = 32, 5  # bands that are looked at closely; independent frequencies
 TAPER = 0.3  # of the record
 
 
@@ -31,30 +31,36 @@ class Turning(NamedTuple):
 
 def wandering_wave(record: Record, x: Array) -> Candidate | None:
     """The likeliest one in some courses."""
-    grid = np.linspace(0, record.times[-1], int(min(record.times[-1] + 1.5, 4 * len(x))))
-    step, places = grid[1], np.interp(record.times, grid, np.arange(len(grid)))
-    even = scipy.interpolate.make_interp_spline(record.times, x, k=1)(grid)
-    if (turning := _turning(even)) is None:
+    steps = np.diff(record.times)
+    times = np.append(0, np.cumsum(np.where(steps > GAP, 1, steps)))
+    grid = np.linspace(0, times[-1], int(times[-1] + 1.5))
+    step, places = grid[1], times / grid[1]
+    even, faintest = (
+        scipy.interpolate.make_interp_spline(times, x, k=1)(grid),
+        record.varying / 1000,
+    )
+    if (turning := _turning(even, faintest)) is None:
         return None
     z = even @ turning.reader
     rate, error, gain = _lorentzian(z, (turning.low, turning.high))
     course = np.interp(places, np.arange(len(grid)), np.fft.ifft(gain * np.fft.fft(z)))
     pattern, rate, error = turning.pattern, rate / step, error / step
+    energy = record.energy(course, pattern)
     major, minor = record.axes(np.array([pattern.real, pattern.imag]))
     index, flaw = float(np.sqrt(minor / (major or 1))), None
     if turning.p_value >= LEVEL:
         flaw = "noise may turn one way as steadily"
     elif index < STANDING:
         flaw = "it is all but a standing wave"
-    elif np.sum(np.outer(course, pattern).real ** 2) < FAINTEST:
+    elif energy < faintest:
         flaw = "it is too faint to be told from leakage"
     elif rate.imag < max(-rate.real, 2 * record.resolution):
         flaw = "it drifts one way, but does not last for a cycle"
     band = rate.imag - error, rate.imag + error
-    return Candidate(rate, band, pattern, course, turning.p_value, index, False, flaw)
+    return Candidate(rate, band, pattern, course, energy, turning.p_value, index, False, flaw)
 
 
-def _turning(x: Array) -> Turning | None:
+def _turning(x: Array, faintest: float) -> Turning | None:
     n, d = len(x), min(x.shape[1], MODES)
     if n < 16 or d < 2:
         return None
@@ -75,9 +81,12 @@ def _turning(x: Array) -> Turning | None:
     ).T
     sums = (np.cumsum(np.concatenate([0 * term[:1], term]), axis=0) for term in terms)
     S, energy, squares = (total[stops] - total[starts] for total in sums)
-    # Frequencies of unequal power count for fewer, and the taper ties neighbours together.
-    counts = energy**2 / squares.clip(1e-300) / (1 + TAPER / 2)
-    tested = np.flatnonzero((energy > FAINTEST * n / 4) & (counts > 1.2))
+    # Frequencies of unequal power count for fewer, and so do all if the record is unevenly loud.
+    others = tapered[:, 2:] if d > 3 else tapered  # a wave itself may come and go
+    loudness = scipy.ndimage.uniform_filter1d(np.sum(np.diff(others, axis=0) ** 2, axis=1), 9)
+    duty = float(loudness.mean() ** 2 / max(np.mean(loudness**2), 1e-300))
+    counts = energy**2 / squares.clip(1e-300) * duty
+    tested = np.flatnonzero((energy > faintest * n / 4) & (counts > 1.2))
     if not len(tested):
         return None
 
@@ -94,8 +103,11 @@ def _turning(x: Array) -> Turning | None:
         axes, root = vectors[j, :, :k], roots[j, :k]
         # Count again, in these axes alone: one strong frequency may be all that they hold.
         inside = np.sum(np.abs(a[run] @ axes) ** 2, axis=2)
-        count = min(counts[tested[j]], inside.sum() ** 2 / np.sum(inside**2) / (1 + TAPER / 2))
-        chance = _chance(whitened[j, :k, :k], np.array(count)) if count > 1 else 1
+        count = min(counts[tested[j]], inside.sum() ** 2 / np.sum(inside**2) * duty)
+        # On so few frequencies any one of them turns. Then nothing else may lie beside it.
+        beside = power[max(run.start - 2, 0) : run.stop + 2].sum()
+        enough = count > FEW or (count > 1 and inside.sum() > 0.7 * beside)
+        chance = _chance(whitened[j, :k, :k], np.array(count)) if enough else 1
         low, high = (2 * np.pi / n * (size * end + 0.5) for end in (run.start, run.stop))
         pattern, reader = leading @ axes @ (root * w), 2 * leading @ axes @ (w.conj() / root)
         finalists.append(

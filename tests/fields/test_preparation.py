@@ -81,6 +81,8 @@ CHUNKS = [None, {"time": 4}, {"lat": 1, "site": 2}, {"time": 25, "lat": 2, "lon"
 
 def check(names, chunks, settings=()):
     options = {"variable": "u"} | {name: OPTIONS[name] for name in names}
+    if "mask" in options:
+        options["mask"] = {name: MASKS[name] for name in options["variable"]}
     data = flow(gaps="gaps" in options)
     expected = dense(data, **options)
     with dask.config.set({"daskdual.tile-size": 2_000, "scheduler": "sync"} | dict(settings)):
@@ -145,9 +147,11 @@ def test_gaps_are_an_error_that_names_the_option_and_else_are_counted(tmp_path):
         ({"anomalies": "fortnight"}, "'month'"),
         ({"gaps": "zero"}, "interpolate"),
         ({"max_step": -1}, "positive"),
-        ({"max_step": 5}, "from step 0 has 1"),
+        ({"max_step": 5}, "from step 0 has 1.* 9 days"),
         ({"mask": np.ones(4)}, "mask"),
         ({"mask": np.zeros((5, 6))}, "outside the mask"),
+        ({"mask": {"U": np.ones((5, 6))}}, "none of the variables"),
+        ({"anomalies": "dayofyear"}, "too few steps"),
         ({"variable": ("u", "u")}, "once"),
     ],
 )

@@ -5,6 +5,7 @@ import shutil
 
 import dask
 import iris_sample_data
+import nibabel
 import numpy as np
 import pytest
 import xarray as xr
@@ -147,7 +148,7 @@ def test_a_nightly_job_refuses_what_has_changed(nightly, cli, tmp_path):
     cli(*line).refused("'lon'")
     deliver(30, 40)
     cli(*line, "--standardize").refused("other options", "afresh")
-    cli(*line, "--seed", 1).refused("other options")
+    cli(*line, "--seed", 1).refused("other options (--seed)")
     cli(*line, "--overwrite").refused("one of them")
     deliver(0, 30, x + 1)
     cli(*line).refused("day0.nc has changed", "afresh")
@@ -196,3 +197,70 @@ def test_a_kill_leaves_the_old_result_or_the_new_one(stage, nightly, cli, tmp_pa
     assert dd.open_svd(tmp_path / "out").compute().shape[1] in (30, 40)
     assert cli(*line).code == 0
     assert dd.open_svd(tmp_path / "out").shape[1] == 40
+
+
+def test_unsigned_times_are_not_added_twice():
+    x = flow().u.assign_coords(time=np.arange(60, dtype="u2"))
+    f = dd.cdsvd(dd.from_timeseries(x[:20]), 3)
+    assert f.update(x[:20]) is f
+    assert f.update(x[10:30]).shape == (29, 30)
+
+
+def test_gaps_in_new_steps_are_filled_across_batches_or_held(monkeypatch):
+    monkeypatch.setattr("daskdual.decompose.updating.BATCH", 7)
+    x = flow().u[:, :2].assign_coords(time=np.arange(60))
+    x[:, 0, 0] = np.arange(60)
+    x[25:32, 0, 0] = x[59, 0, 0] = np.nan
+    f = dd.cdsvd(dd.from_timeseries(x[:20], gaps="interpolate")).update(x[20:59]).update(x[59])
+    assert_close(f.to_field()[:, 0, 0], [*range(59), 58], 1e-10)
+    assert f.to_xarray().filled == 8
+
+
+def test_each_run_loses_its_own_mean_and_so_does_a_new_one():
+    x = flow().u[:, :2]
+    f = dd.cdsvd(dd.from_timeseries(x[:20], anomalies="run", max_step=10)).update(x)
+    rows = dense(x.to_dataset(), "u").standard
+    expected = np.hstack([run - run.mean(axis=1, keepdims=True) for run in np.hsplit(rows, [25])])
+    assert_close(product(f)[0], expected, 1e-10)
+    assert_close(dd.from_timeseries(x, anomalies="run", max_step=10).standard, expected, 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("options", "change", "words"),
+    [
+        ({"scheme": "forward"}, lambda x: x, "last two"),
+        ({}, lambda x: x * 1j, "complex"),
+        ({}, lambda x: x.assign_coords(level=850), "level, 850 against 500"),
+    ],
+)
+def test_steps_that_do_not_continue_the_field_are_refused(options, change, words):
+    x = flow().u.assign_coords(level=500)
+    with pytest.raises(dd.InputError, match=words):
+        dd.cdsvd(dd.from_timeseries(x[:20], **options), 3).update(change(x[20:]))
+
+
+def test_real_steps_and_a_plain_frame_go_into_a_complex_result():
+    x = flow().u.values
+    f = dd.cdsvd(dd.from_timeseries(x[:20] * (1 + 1j), 0, center=True), 3)
+    assert_close(f.transform(x[20:22]), f.transform(x[20:22] + 0j), 1e-13)
+    assert f.update(x[20]).shape == (29, 21)
+
+
+def test_a_run_of_another_time_step_is_refused(tmp_path):
+    for name, step in (("a.nii", 2), ("b.nii", 0.5)):
+        image = nibabel.Nifti1Image(np.random.default_rng(0).normal(size=(3, 3, 3, 9)), np.eye(4))
+        image.header.set_zooms((1, 1, 1, step))
+        nibabel.save(image, tmp_path / name)
+    with pytest.raises(dd.InputError, match="time step is 0"):
+        dd.cdsvd(dd.from_timeseries(tmp_path / "a.nii"), 2).update(tmp_path / "b.nii")
+
+
+def test_the_command_goes_on_from_an_update_in_python(nightly, cli, tmp_path):
+    x, deliver, line = nightly
+    deliver(0, 20)
+    assert cli(*line).code == 0
+    dd.open_svd(tmp_path / "out").update(x[20:22]).to_zarr(tmp_path / "out", overwrite=True)
+    deliver(25, 30)
+    outcome = cli(*line)
+    assert json.loads(outcome.out)["shape"] == [29, 27]
+    assert "is a file missing?" in outcome.err

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.ndimage import uniform_filter1d
 
 import daskdual as dd
-from benchmarks.fields import NOISES, WAVES, X, steady, white, with_noise
+from benchmarks.fields import NOISES, WAVES, X, steady, wandering, white, with_noise
 from benchmarks.waves import false_alarm, trial, waves_in
 from tests.cli.test_commands import OSTIA
 from tests.stores.test_versions import FORMAT_1
@@ -173,3 +174,47 @@ def test_maps_on_the_globe_are_in_metres_a_second(kind):
     assert float(abs(east / speed - 1).quantile(0.95)) < 0.02
     assert float(abs(north / speed).quantile(0.95)) < 0.05
     assert (maps.phase_speed.isnull() == x[0].isnull()).all()
+
+
+def line(period, wavenumber=2):
+    return np.cos(2 * np.pi * (wavenumber * X / 32 - T / period))
+
+
+@pytest.mark.parametrize(
+    ("make", "periods"),
+    [
+        (lambda noise: line(25) + 0.3 * noise + T / 30 * noise[0], [25]),
+        (lambda noise: (288 + 3 * line(25) + 0.1 * noise).astype("f4"), [25]),
+        (lambda noise: (line(25) + 0.01 * line(9, 5) + 1e-3 * noise).astype("f4"), [25, 9]),
+        (lambda x: line(25) + 0.8 * line(28, 3) + 0.6 * line(31.5, 5) + x / 100, [25, 28, 31.5]),
+        (
+            lambda x: T * x[0] / 300 + (T / 150 - 1) ** 2 * x[1] + (T / 300) ** 3 * x[2] + x / 1e3,
+            [],
+        ),
+    ],
+    ids=["on a trend", "under a mean", "beside a strong one", "three close ones", "a trend alone"],
+)
+def test_what_lies_beside_a_wave_does_not_hide_it(make, periods):
+    f = dd.rcdsvd(dd.from_timeseries(make(white(np.random.default_rng(0), 300)), time=0), 7)
+    assert [wave.period for wave in dd.find_waves(f)] == pytest.approx(periods, rel=1e-3)
+
+
+def test_a_wandering_wave_under_a_mean_and_across_a_gap():
+    x, _ = wandering(np.random.default_rng(0), 1_000, period=3, decay=10, ratio=0.3)
+    x = xr.DataArray(x[:, :4] + 288, {"time": np.r_[0:500, 5_000:5_500]}, ("time", "y", "x"))
+    (wave,) = dd.find_waves(dd.rcdsvd(dd.from_timeseries(x), 4))
+    assert wave.period_interval[0] < 3 < wave.period_interval[1] < 3.1
+
+
+@pytest.mark.parametrize("kind", ["winters", "burst", "three frequencies"])
+def test_noise_that_is_broken_or_uneven_or_masked_gives_none(kind):
+    for seed in range(4):
+        x, t = np.random.default_rng(seed).normal(size=(360, 30)), np.arange(360)
+        if kind == "winters":
+            t = t + 275 * (t // 90)
+        elif kind == "burst":
+            x = uniform_filter1d(x, 5, axis=0) * (1 + 9 * np.exp(-(((t - 180) / 10) ** 2)))[:, None]
+        else:
+            x = np.fft.irfft(np.fft.rfft(x, axis=0) * (abs(t[:181, None] - 20) < 2), axis=0)
+        f = dd.cdsvd(dd.from_timeseries(xr.DataArray(x, {"time": t}, ("time", "x"))), 6)
+        assert dd.find_waves(f) == []

@@ -1,0 +1,70 @@
+"""What a study adds to the archive's decomposition: its preparation, and an update."""
+
+from functools import partial
+
+import iris_sample_data
+import numpy as np
+import xarray as xr
+
+import daskdual as dd
+from benchmarks.archive import SHAPE, ours, stored
+from benchmarks.harness import interleaved, table, workers
+
+
+def _update(path, old, out):
+    dd.open_svd(old).update(path).to_zarr(out, overwrite=True)
+
+
+def study(settings):
+    """The archive with all of the preparation but gaps, and its last 1% of steps as an update."""
+    mask = np.arange(SHAPE[2]) > 0
+    everything = {"anomalies": "month", "detrend": True, "standardize": True}
+    everything |= {"mask": mask, "weights": "coslat", "max_step": 2}
+    rows = []
+    for kind in ("netcdf", "zarr"):
+        with stored(settings, kind) as (path, out), workers():
+            opener = xr.open_zarr if kind == "zarr" else xr.open_mfdataset
+            with opener(str(path), chunks={"time": 60}) as data:
+                ours(data.sst[:-15], old := out.with_name("old.zarr"))
+            runs = {
+                "centred": partial(ours, path, out),
+                "prepared": partial(ours, path, out, **everything),
+                "update": partial(_update, path, old, out),
+            }
+            times, found = interleaved(runs, settings.repeats)
+            np.testing.assert_allclose(dd.open_svd(out).S.standard[:5], found["centred"][:5], 1e-3)
+        rows += [
+            [kind, name, f"{x:.2f}", f"{x / times['centred']:.2f}"] for name, x in times.items()
+        ]
+    table(["archive", "run", "seconds", "× centred"], rows)
+
+
+def eof(settings):
+    """An EOF study of OSTIA's first 48 months against xeofs: the largest relative differences."""
+    import xeofs
+
+    sst = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc").surface_temperature
+    sst = (
+        sst.astype(float).reset_coords(drop=True).assign_coords(latitude=sst.latitude.astype(float))
+    )
+    cycle = sst[:48].groupby("time.month").mean()
+    seen, held_out = (
+        (x.groupby("time.month") - cycle).drop_vars("month") for x in (sst[:48], sst[48:])
+    )
+    peer = xeofs.single.EOF(n_modes=5, use_coslat=True, solver="full").fit(seen, "time")
+    f = dd.rcdsvd(
+        dd.from_timeseries(sst[:48].chunk(time=5), anomalies="month", weights="coslat"), 5
+    )
+
+    scores = np.asarray(f.V.standard) * f.S.standard
+    signs = np.sign(np.sum(scores * peer.scores().values.T, axis=0))
+    maps = f.to_xarray().U_standard * np.sqrt(np.cos(np.radians(sst.latitude)))
+    pairs = {
+        "share of variance": (f.variance_fraction, peer.explained_variance_ratio()),
+        "maps": (maps * signs[:, None, None], peer.components().transpose(*maps.dims)),
+        "scores": (scores * signs, peer.scores().T),
+        "held-out months": (f.transform(sst[48:]) * signs, peer.transform(held_out).T),
+    }
+    pairs = {name: map(np.asarray, pair) for name, pair in pairs.items()}
+    errors = [np.nanmax(np.abs(x - y)) / np.nanmax(np.abs(y)) for x, y in pairs.values()]
+    table(list(pairs), [[f"{error:.0e}" for error in errors]])
