@@ -159,11 +159,8 @@ class Later:
         Gaps are filled, if the result's were, from all the steps from `fill_from` on.
         """
         labels, X = self.labels, self.variables.X
-        X = X.astype(
-            np.result_type(X.dtype, np.complex64)
-            if labels.fit is not None and labels.fit.dtype.kind == "c"
-            else X.dtype
-        )
+        if labels.fit is not None and labels.fit.dtype.kind == "c":
+            X = X.astype(np.result_type(X.dtype, np.complex64))
         filling = labels.options.interpolate and fill_from is not None
         read = slice(fill_from, X.shape[1]) if filling else steps
         X = _during(X, read)

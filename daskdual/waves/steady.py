@@ -17,7 +17,8 @@ from daskdual.waves.record import FINER, Record, span
 MOST_LINES = 24
 MOST_PATTERNS = 12  # that noise is credited with: more would make a slight bump significant
 CLOSE = 1.6  # resolutions. Any narrow band of noise is the sum of a few lines so close.
-NEEDED = (0, 30, 1_000)  # times the noise, for a line with no, one or two such neighbours
+# Times the noise, for a line with no, one or two such neighbours: on smooth noise, and on a bump.
+NEEDED = ((0, 30), (30, 3_000), (1_000, 100_000))
 
 
 class Verdict(NamedTuple):
@@ -107,8 +108,8 @@ def _judge(fit: Fit, j: int) -> Verdict:
     # Noise that was filtered by its Fourier transform is nothing but whole cycles.
     turns = frequencies[close[j] @ close] / record.resolution
     whole = company > 1 and np.abs(turns - turns.round()).max() < 0.01
-    bump = level > 10 * power[[0, -1]].max()  # what they leave is a narrow band as well
-    if company >= len(NEEDED) or ratio < NEEDED[company] * (100 if bump else 1) or whole:
+    bump = bool(level > 10 * power[[0, -1]].max())  # what they leave is a narrow band as well
+    if company >= len(NEEDED) or ratio < NEEDED[company][bump] or whole:
         chance = 1
     slope = (levels[1] - levels[0]) / (reach + 1) / widths[j] if len(below) and len(above) else 0
     # Once it is known to be a line, the noise under it is best taken between the two sides.
