@@ -16,12 +16,14 @@ from pathlib import Path
 import iris_sample_data
 import netCDF4
 import numpy as np
+import psutil
 import zarr
 
 import daskdual as dd
 from benchmarks.harness import GiB, Watch, command, interleaved, table, worker_pids, workers
 
 SHAPE, RANK, MODES, FILES = (1_460, 361, 720), 10, 60, 4
+PATIENCE = 150  # seconds, for xeofs
 DIMS, DAYS = ("time", "lat", "lon"), "days since 2001-01-01"
 
 
@@ -167,6 +169,18 @@ def _xeofs(path, kind):
     return seconds
 
 
+def _within(seconds, function, *args):
+    """What a function returns in a process of its own, or infinity if it takes too long."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        process = psutil.Process(pool.submit(os.getpid).result())
+        try:
+            return pool.submit(function, *args).result(seconds)
+        except TimeoutError:
+            for each in (*process.children(recursive=True), process):
+                each.kill()
+            return np.inf
+
+
 def archive(settings):
     """1,460 × 361 × 720 as four zlib NetCDF files, and as zstd Zarr, to a stored result."""
     rows = []
@@ -175,12 +189,12 @@ def archive(settings):
             with workers() as client:
                 pids = worker_pids(client)
                 runs = {"bare": partial(_decode, kind, path, client), 0: partial(ours, path, out)}
-                warm, found = interleaved(runs, settings.repeats)
+                warm, found = interleaved(runs, settings.repeats, lambda values: values)
                 assert worker_pids(client) == pids, "a worker was restarted"
             runs = {"bare": partial(_decode, kind, path), 0: partial(_command, path, out)}
-            cold, outcome = interleaved(runs, settings.repeats)
+            cold, outcome = interleaved(runs, settings.repeats, lambda outcome: outcome)
             plan, _ = command("plan", path, "--time", "time", "--center", "--rank", RANK)
-            peer = _xeofs(path, kind)
+            peer = _within(PATIENCE, _xeofs, path, kind)
         _check(found[0], SHAPE)
         _check(outcome[0][0], SHAPE)
         memory = f"{outcome[0][1] / GiB:.2f} of {plan['memory'] / GiB:.2f}"
@@ -201,7 +215,7 @@ def archive_scale(settings):
             with stored(settings, "zarr", shape) as large, workers() as client:
                 runs = {"small": partial(ours, *small), "large": partial(ours, *large)}
                 with Watch(only=worker_pids(client)) as peak:
-                    times, found = interleaved(runs, settings.repeats)
+                    times, found = interleaved(runs, settings.repeats, lambda values: values)
             _check(found["large"], shape)
             seconds, ratio = times.values(), times["large"] / times["small"]
             figures = *(f"{x:.1f}" for x in (*seconds, ratio)), f"{peak.worker / GiB:.2f}"

@@ -31,7 +31,7 @@ def study(settings):
                 "prepared": partial(ours, path, out, **everything),
                 "update": partial(_update, path, old, out),
             }
-            times, found = interleaved(runs, settings.repeats)
+            times, found = interleaved(runs, settings.repeats, lambda values: values)
             np.testing.assert_allclose(dd.open_svd(out).S.standard[:5], found["centred"][:5], 1e-3)
         rows += [
             [kind, name, f"{x:.2f}", f"{x / times['centred']:.2f}"] for name, x in times.items()

@@ -108,13 +108,13 @@ def _judge(fit: Fit, j: int) -> Verdict:
     # Noise that was filtered by its Fourier transform is nothing but whole cycles.
     turns = frequencies[close[j] @ close] / record.resolution
     whole = company > 1 and np.abs(turns - turns.round()).max() < 0.01
-    bump = bool(level > 10 * power[[0, -1]].max())  # what they leave is a narrow band as well
+    bump = bool(level > 4 * power[[0, -1]].max())  # what they leave is a narrow band as well
     if company >= len(NEEDED) or ratio < NEEDED[company][bump] or whole:
         chance = 1
     slope = (levels[1] - levels[0]) / (reach + 1) / widths[j] if len(below) and len(above) else 0
     # Once it is known to be a line, the noise under it is best taken between the two sides.
     between = max(np.exp(np.log(np.maximum(levels, 1e-300)).mean()), level / 4)
-    travels = scipy.special.fdtrc(patterns, freedom, minor / between)
+    travels = min(1, len(fit.rates) * scipy.special.fdtrc(patterns, freedom, minor / between))
     return Verdict(major + minor, ratio, float(chance), float(travels), slope, not company)
 
 
