@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# As a plain install does. Under PYTHONDONTWRITEBYTECODE each new process would compile it all.
+COMPILE = $(BIN)/python -m compileall -q daskdual
 
 .PHONY: demo test test-lowest test-slow test-deploy test-hosts soak lint bench clean
 
@@ -9,6 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
 
 test: $(VENV)/.dev
+	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist worksteal
 
 test-lowest:
@@ -37,6 +40,7 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet -e ".[bench]"
+	$(COMPILE)
 	$(BIN)/python -m benchmarks $(CASES)
 
 $(BIN)/python:

@@ -17,13 +17,14 @@ import iris_sample_data
 import netCDF4
 import numpy as np
 import psutil
+import xarray as xr
 import zarr
 
 import daskdual as dd
 from benchmarks.harness import GiB, Watch, command, interleaved, table, worker_pids, workers
 
 SHAPE, RANK, MODES, FILES = (1_460, 361, 720), 10, 60, 4
-PATIENCE = 150  # seconds, for xeofs
+PATIENCE = 300  # seconds, for xeofs
 DIMS, DAYS = ("time", "lat", "lon"), "days since 2001-01-01"
 
 
@@ -127,15 +128,11 @@ for t in range(5 * {half}, x.shape[0], 10):
 }
 
 
-def _decode(kind, path, client=None):
-    """On the two workers, or in two new processes."""
+def _decode(kind, path):
+    """In two new processes. Dask's workers take longer over it, for their malloc's settings."""
     scripts = [DECODE[kind].format(path=str(path), half=half) for half in (0, 1)]
-    if client:
-        pairs = zip(scripts, client.nthreads(), strict=True)
-        client.gather([client.submit(exec, s, {}, workers=at, pure=False) for s, at in pairs])
-    else:
-        processes = [subprocess.Popen([sys.executable, "-c", script]) for script in scripts]
-        assert not any([process.wait() for process in processes])  # noqa: C419
+    processes = [subprocess.Popen([sys.executable, "-c", script]) for script in scripts]
+    assert not any([process.wait() for process in processes])  # noqa: C419
 
 
 def ours(path, out, **preparation):
@@ -152,17 +149,20 @@ def _command(path, out):
     return summary["singular_values"], peak.worker
 
 
+def in_xarray(kind, path):
+    """In chunks of 75 frames. In chunks of one, xeofs needs over thirteen minutes."""
+    opener = partial(xr.open_zarr, consolidated=False) if kind == "zarr" else xr.open_mfdataset
+    return opener(str(path), chunks={"time": 75})
+
+
 def _xeofs(path, kind):
-    import xarray as xr
     import xeofs
 
     with workers(2, "8GiB"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         start = time.perf_counter()
-        # In chunks of one frame it had not finished after thirteen minutes.
-        opener = xr.open_zarr if kind == "zarr" else xr.open_mfdataset
-        data = opener(str(path), chunks={"time": 75})
-        model = xeofs.single.EOF(n_modes=RANK, random_state=0).fit(data.sst, "time")
+        model = xeofs.single.EOF(n_modes=RANK, random_state=0)
+        model.fit(in_xarray(kind, path).sst, "time")
         model.compute()
         seconds = time.perf_counter() - start
     _check(model.singular_values().values, SHAPE)
@@ -188,7 +188,7 @@ def archive(settings):
         with stored(settings, kind) as (path, out):
             with workers() as client:
                 pids = worker_pids(client)
-                runs = {"bare": partial(_decode, kind, path, client), 0: partial(ours, path, out)}
+                runs = {"bare": partial(_decode, kind, path), 0: partial(ours, path, out)}
                 warm, found = interleaved(runs, settings.repeats, lambda values: values)
                 assert worker_pids(client) == pids, "a worker was restarted"
             runs = {"bare": partial(_decode, kind, path), 0: partial(_command, path, out)}

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import daskdual as dd
-from benchmarks.archive import SHAPE, ours, stored
+from benchmarks.archive import SHAPE, in_xarray, ours, stored
 from benchmarks.harness import interleaved, table, workers
 
 
@@ -23,8 +23,7 @@ def study(settings):
     rows = []
     for kind in ("netcdf", "zarr"):
         with stored(settings, kind) as (path, out), workers():
-            opener = xr.open_zarr if kind == "zarr" else xr.open_mfdataset
-            with opener(str(path), chunks={"time": 60}) as data:
+            with in_xarray(kind, path) as data:
                 ours(data.sst[:-15], old := out.with_name("old.zarr"))
             runs = {
                 "centred": partial(ours, path, out),

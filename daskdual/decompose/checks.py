@@ -90,6 +90,8 @@ def warn_of_rank(f: DualSVD) -> None:
     elif tol is not None and f.errors.re1 > tol:
         unsure = f"an error so small cannot be certified in {f.U.dtype} while searching"
         remedy = "raise max_rank" if f.rank == most else f"{unsure}, so pass a rank"
+        if f._quality.updates:
+            remedy = "an update keeps the rank, so compute afresh"
         found = f"RE1 is {f.errors.re1:.3g} at rank {f.rank}"
         message = f"the tolerance {tol:g} was not met: {found}; {remedy}"
     else:

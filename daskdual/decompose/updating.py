@@ -16,6 +16,7 @@ import dask.array as da
 import numpy as np
 
 from daskdual.arrays.parts import Array, Part
+from daskdual.decompose.checks import warn_of_rank
 from daskdual.dense.lift import Lift
 from daskdual.dense.modes import Modes
 from daskdual.dense.norms import error_floor, frobenius
@@ -72,7 +73,7 @@ def updated(f: DualSVD, later: Later, start: int) -> DualSVD:
         batch = Batch(span, stop - first, start, elapsed[: old + span.stop], breaks, stencil)
         g = _extended(g, replace(later, labels=_labels(g)), batch)
     pending = pending_step(_times(labels, later, slice(start, steps)), old + end)
-    return replace(
+    g = replace(
         g,
         norms=(g.norms[0], math.hypot(g.norms[1], _unseen_rate(f, labels))),
         source={k: x for k, x in f.source.items() if k in ("dtype", "paths", "reading")}
@@ -82,6 +83,8 @@ def updated(f: DualSVD, later: Later, start: int) -> DualSVD:
         ),
         _quality=g._quality._replace(updates=f._quality.updates + 1),
     )
+    warn_of_rank(g)
+    return g
 
 
 def _unseen_rate(f: DualSVD, labels: Labels) -> float:

@@ -115,10 +115,11 @@ class Labels:
         return readable(span, self.unit, times.attributes.get("calendar", "") if times else "")
 
     def singular_units(self) -> str | None:
-        """Those of S, which holds the roots of any weights."""
+        """Those of S, which holds the roots of any weights. Those up to 1 are pure numbers."""
         if self.options.standardize or any(one.units != self.units for one in self.others):
             return None
-        return self.units and self.units + " √weight" * (self.weights is not None)
+        sized = self.weights is not None and bool(compact(self.weights).max() > 1)
+        return self.units and self.units + " √weight" * sized
 
     def free_name(self, name: str) -> str:
         """A name like this one that the field does not use."""

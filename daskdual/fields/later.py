@@ -12,6 +12,7 @@ from daskdual.arrays.parts import Array, Part, same_values
 from daskdual.dense.stencil import Stencil
 from daskdual.errors import InputError
 from daskdual.execution.graph import Node, task, value
+from daskdual.fields.axes import rises
 from daskdual.fields.labels import Labels
 from daskdual.fields.maps import require_fit
 from daskdual.fields.series import Variables, same_affine
@@ -93,7 +94,13 @@ class Later:
         """How many leading steps the result has seen, by their times."""
         if self.times is None:
             return 0
-        stored = _signed(self.labels.coordinates[self.labels.time].values)
+        before = self.labels.coordinates[self.labels.time]
+        if not all(x.values.dtype.kind in "iuf" and rises(x) for x in (before, self.times)):
+            raise InputError(  # which `dt` has let pass
+                "the times are no rising numbers or dates, and cannot show which steps are new: "
+                "correct or drop them, and compute afresh"
+            )
+        stored = _signed(before.values)
         slack = min(np.diff(stored), default=0) / 1000
         old = self.times.values[self.times.values - stored[-1] <= slack]
         nearest = stored[np.searchsorted(stored, old - slack).clip(max=len(stored) - 1)]

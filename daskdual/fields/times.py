@@ -130,7 +130,8 @@ def in_units(times: Coordinate, reference: Coordinate) -> Array:
     calendars = {dates[0].calendar, cftime.num2date(0, wanted, expected).calendar}
     # The Gregorian calendar is the same whether or not it is extended back beyond its start.
     if calendars == {"standard", "proleptic_gregorian"} and min(dates).year > 1582:
-        dates = [date.change_calendar(expected) for date in dates]
+        # `change_calendar` would take 2 ms a date.
+        dates = [cftime.datetime(*cftime.to_tuple(date), calendar=expected) for date in dates]
     elif len(calendars) > 1:
         raise ValueError(f"the calendars are {calendar} and {expected}")
     return np.asarray(cftime.date2num(dates, wanted, expected) * float(asked), float)

@@ -206,6 +206,23 @@ def test_unsigned_times_are_not_added_twice():
     assert f.update(x[10:30]).shape == (29, 30)
 
 
+@pytest.mark.parametrize(
+    "times", [np.zeros(60), -np.arange(60), np.arange(60) % 7, np.arange(60).astype(str)]
+)
+def test_times_that_dt_overrides_must_still_show_which_steps_are_new(times):
+    x = flow().u.assign_coords(time=times)
+    f = dd.cdsvd(dd.from_timeseries(x[:20], dt=2), 3)
+    with pytest.raises(dd.InputError, match="which steps are new"):
+        f.update(x[20:])
+
+
+def test_an_update_warns_once_its_tolerance_is_missed():
+    x = np.random.default_rng(0).standard_normal((30, 20))
+    f = dd.rcdsvd(dd.from_timeseries(x[:20], 0), tol=0.7)
+    with pytest.warns(dd.RankWarning, match="not met.*compute afresh"):
+        assert f.update(x[20:]).errors.re1 > 0.7
+
+
 def test_gaps_in_new_steps_are_filled_across_batches_or_held(monkeypatch):
     monkeypatch.setattr("daskdual.decompose.updating.BATCH", 7)
     x = flow().u[:, :2].assign_coords(time=np.arange(60))

@@ -109,7 +109,10 @@ def test_standing_waves_alone_give_none(count, size):
     assert waves_of(standing(count, phase=1) + noise(0, size), count + 6 * (size > 0)) == []
 
 
-@pytest.mark.parametrize(("steps", "rank"), [(600, 20), (54, 10), (40, 39), (12, 8), (5, 4)])
+@pytest.mark.parametrize(
+    ("steps", "rank"),
+    [pytest.param(600, 20, marks=pytest.mark.slow), (150, 20), (54, 10), (40, 39), (12, 8), (5, 4)],
+)
 def test_white_noise_gives_none(steps, rank):
     for seed in range(10):
         assert waves_of(np.random.default_rng(seed).normal(size=(steps, 200)), rank) == []
