@@ -9,7 +9,9 @@ import numpy as np
 from daskdual.decompose.algorithm import Factors
 from daskdual.dense.modes import Modes, attainable
 from daskdual.dense.svd import repeated
+from daskdual.dual import DualArray
 from daskdual.errors import ConvergenceWarning, InputError, InputTypeError, RankWarning, warn
+from daskdual.fields.labels import labels_of
 from daskdual.passes.panels import Panels
 from daskdual.result import DualSVD, Form, Quality, mode_list
 
@@ -31,6 +33,16 @@ def checked_rank(rank: Any, shape: tuple[int, int], name: str = "rank") -> int:
             f"choose one from 1 to {min(shape)}"
         )
     return int(rank)
+
+
+def most_modes(A: DualArray) -> int:
+    """A field has none along the functions that were taken off it.
+
+    Rounding of a large mean leaves one there, which stands above that of the rest.
+    """
+    labels, (m, n) = labels_of(A), A.shape
+    fitted = np.linalg.matrix_rank(labels.functions()) if labels and labels.centered else 0
+    return min(m, max(n - int(fitted), 1))
 
 
 def one_of(name: str, choice: Any, choices: Sequence[str]) -> None:

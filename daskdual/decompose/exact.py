@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from daskdual.arrays.parts import Array
 from daskdual.decompose.accuracy import relative_errors
 from daskdual.decompose.algorithm import sketch_projected
-from daskdual.decompose.checks import assemble, checked_rank, warn_of_rank
+from daskdual.decompose.checks import assemble, checked_rank, most_modes, warn_of_rank
 from daskdual.dense.lift import Lift
 from daskdual.dense.qr import dual_qr, split
 from daskdual.dense.rank import rounding_level
@@ -127,7 +127,7 @@ def _exact(A: DualArray, form: Form, rank: int | None, P: Array | None) -> DualS
     rank = None if rank is None else checked_rank(rank, shape)
     with open_panels(A, Demand(rank or n, n, sweeps=1, dual=False, sketched=False)) as panels:
         modes, finish = sketch_projected(panels, None, 0)
-        factors = finish(modes.leading(rank), Lift(form, panels.wide, P))
+        factors = finish(modes.leading(min(rank or n, most_modes(A))), Lift(form, panels.wide, P))
     f = assemble(panels, factors, modes, form, {"method": "exact", "rank": rank})
     f = replace(f, _labels=A._labels)
     warn_of_rank(f)

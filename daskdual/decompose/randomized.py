@@ -9,7 +9,7 @@ import numpy as np
 from daskdual.arrays.parts import Array
 from daskdual.decompose.accuracy import relative_errors
 from daskdual.decompose.algorithm import Sketch, draw, sketch_dual, sketch_projected
-from daskdual.decompose.checks import assemble
+from daskdual.decompose.checks import assemble, most_modes
 from daskdual.decompose.convergence import Goal, sketch_converged
 from daskdual.decompose.derivative import Derivative
 from daskdual.decompose.frames import frames_converged, frames_projected
@@ -31,13 +31,13 @@ HOPELESS = 0.01  # a residual that gets a warning even if the dtype allows no be
 def randomized(A: DualArray, form: Form, options: Options, scratch: Scratch | None) -> DualSVD:
     """Either form of the randomized decomposition."""
     demands, n, tol = options.demands(A), min(A.shape), options.tol
-    found, sweeps = np.empty((n, 0)), 0
+    found, sweeps, most = np.empty((n, 0)), 0, most_modes(A)
     for demand in demands:
         with open_panels(A, demand, scratch) as panels:
             omega = draw(options.seed, n, demand.width, A.dtype, options.dual_omega)
             omega_s = omega.standard if isinstance(omega, DualArray) else omega
             omega_s[:, : found.shape[1]] = found
-            wanted = partial(_rank, panels, tol, demand is demands[-1])
+            wanted = partial(_rank, panels, tol, most, demand is demands[-1])
             goal = Goal(wanted, options.accuracy, n)
             count, gram, q, turned = demand.sweeps, None, demand.sweeps - 1, panels.layout.turned
             if demand.dual:
@@ -60,9 +60,10 @@ def randomized(A: DualArray, form: Form, options: Options, scratch: Scratch | No
     return replace(f, errors=Errors(*relative_errors(A, f), floor=0.0))
 
 
-def _rank(A: Panels, tol: float | None, largest: bool, S: Array) -> int | None:
-    rank = A.demand.rank
-    return rank if tol is None else settled_rank(S, A.norms[0], tol, rank, A.shape[1], largest)
+def _rank(A: Panels, tol: float | None, most: int, largest: bool, S: Array) -> int | None:
+    asked = A.demand.rank
+    rank = asked if tol is None else settled_rank(S, A.norms[0], tol, asked, A.shape[1], largest)
+    return rank and min(rank, most)
 
 
 def _finish(

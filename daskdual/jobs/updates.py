@@ -132,6 +132,7 @@ def _require_last_step(later: Later, start: int) -> None:
             np.abs(labels.coordinates[labels.time].values - later.times.values[start - 1]).argmin()
         )
     step = later.matrix(slice(start - 1, start), labels.functions()[[column]])
-    found, stored = np.asarray(step[labels.sampled, 0]), labels.sample[:, column]
+    # In two steps: beside a list of all rows, Dask 2025.5 drops any other index.
+    found, stored = np.asarray(step[labels.sampled])[:, 0], labels.sample[:, column]
     if not np.abs(found - stored).max() <= 1e-3 * np.abs(labels.sample).max():
         raise InputError(f"old steps have changed since the result was computed: {AFRESH}")

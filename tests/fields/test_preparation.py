@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import daskdual as dd
 from tests.cli.test_commands import OSTIA
 from tests.preparing.test_decoding import NO_ROOM, counted
-from tests.support import CountingStore, assert_close, assert_same_factors, parts
+from tests.support import CountingStore, assert_close, assert_same_factors, parts, product
 
 BOLD = Path(nitime.__file__).parent / "data/fmri1.nii.gz"
 MASKS = {"u": np.arange(30).reshape(5, 6) % 4 > 0, "v": np.arange(7) > 0}
@@ -273,3 +273,19 @@ def test_export_writes_netcdf_that_says_what_it_holds(kind, cli, tmp_path):
     cli("export", tmp_path / "out", tmp_path / "modes.nii").refused("affine")
     cli("export", tmp_path / "out", tmp_path / "modes.csv").refused(".nc")
     assert {path.name for path in tmp_path.iterdir()} == {"out", "modes.nc"}
+
+
+@pytest.mark.parametrize("offset", [0, 1e5])
+@pytest.mark.parametrize(
+    ("options", "modes"),
+    [({"center": True}, 19), ({"detrend": True}, 18), ({"anomalies": "month"}, 14)],
+)
+def test_the_rounding_of_a_large_mean_is_no_mode(options, modes, offset):
+    data = flow(20) + offset
+    A, expected = dd.from_timeseries(data.u, **options), dense(data, "u", **options)
+    with pytest.warns(dd.RankWarning, match=f"numerical rank {modes}"):
+        asked = dd.rcdsvd(A, 20)
+    for f in (asked, dd.cdsvd(A), dd.rcdsvd(A, tol=1e-7)):
+        assert f.rank == modes
+        assert_close(product(f), parts(expected), 1e-9)
+    assert not asked._quality.unconverged

@@ -150,10 +150,10 @@ def test_a_nightly_job_refuses_what_has_changed(nightly, cli, tmp_path):
     cli(*line, "--standardize").refused("other options", "afresh")
     cli(*line, "--seed", 1).refused("other options (--seed)")
     cli(*line, "--overwrite").refused("one of them")
-    deliver(0, 30, x + 1)
+    deliver(0, 30, x.copy(data=x + 1))
     cli(*line).refused("day0.nc has changed", "afresh")
     (tmp_path / "day30.nc").unlink()
-    deliver(0, 40, x + 1)
+    deliver(0, 40, x.copy(data=x + 1))
     cli(*line).refused("old steps have changed")
     deliver(0, 40)
     with interrupted("writing"):
@@ -274,6 +274,7 @@ def test_a_run_of_another_time_step_is_refused(tmp_path):
 
 def test_the_command_goes_on_from_an_update_in_python(nightly, cli, tmp_path):
     x, deliver, line = nightly
+    line = (*line[:-3], 5, *line[-2:])
     deliver(0, 20)
     assert cli(*line).code == 0
     dd.open_svd(tmp_path / "out").update(x[20:22]).to_zarr(tmp_path / "out", overwrite=True)
