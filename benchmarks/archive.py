@@ -24,6 +24,7 @@ import daskdual as dd
 from benchmarks.harness import GiB, Watch, command, interleaved, table, worker_pids, workers
 
 SHAPE, RANK, MODES, FILES = (1_460, 361, 720), 10, 60, 4
+PLAIN = dict(os.environ)  # before any nanny has changed it
 PATIENCE = 300  # seconds, for xeofs
 DIMS, DAYS = ("time", "lat", "lon"), "days since 2001-01-01"
 
@@ -129,9 +130,9 @@ for t in range(5 * {half}, x.shape[0], 10):
 
 
 def _decode(kind, path):
-    """In two new processes. Dask's workers take longer over it, for their malloc's settings."""
+    """In two new processes, without the settings for malloc by which a nanny slows its own."""
     scripts = [DECODE[kind].format(path=str(path), half=half) for half in (0, 1)]
-    processes = [subprocess.Popen([sys.executable, "-c", script]) for script in scripts]
+    processes = [subprocess.Popen([sys.executable, "-c", script], env=PLAIN) for script in scripts]
     assert not any([process.wait() for process in processes])  # noqa: C419
 
 

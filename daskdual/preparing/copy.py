@@ -133,7 +133,7 @@ class Copied(Operand):
 
     def left(self, thin: Array) -> Array:
         """The product thin · A."""
-        _, rest, functions, scale, swamped = self.terms
+        _, rest, functions, scale, swamped, _ = self.terms
         if swamped:
             return np.hstack([thin @ self.columns(span) for span in self.strips()])
         thin = thin if scale is None else thin * scale
@@ -150,7 +150,7 @@ class Copied(Operand):
 
     def right(self, thin: Array) -> Array:
         """The product thin · Aᵀ."""
-        _, rest, functions, scale, swamped = self.terms
+        _, rest, functions, scale, swamped, _ = self.terms
         if swamped:
             return np.asarray(sum(thin[:, span] @ self.columns(span).T for span in self.strips()))
         total = np.zeros((*extent((self.blocks,)), len(thin), self.width), self.dtype)
@@ -165,6 +165,10 @@ class Copied(Operand):
         out: Array = np.hstack(sums).astype(self.dtype) @ np.vstack(rows)
         out += total.swapaxes(0, 1).reshape(len(thin), -1)[:, self.inside]
         return out if scale is None else out * scale
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return super().norm() if self.terms.norm is None else self.terms.norm
 
     def columns(self, span: slice) -> Array:
         """Some steps, formed."""

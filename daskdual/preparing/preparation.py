@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from daskdual.arrays.parts import Array
-from daskdual.dense.norms import slabs
+from daskdual.dense.norms import frobenius, slabs
 from daskdual.dense.products import doubled
 
 Use: TypeAlias = Literal["values", "rates", "products of rates"]
@@ -59,16 +59,17 @@ class Preparation:
     def _spread(self) -> bool:
         return self.standardized or self.functions.shape[1] > 1
 
-    def probe(self, values: Array) -> Array:
+    def probe(self, given: Array) -> Array:
         """The sums of some points over these steps, from their values as steps × points."""
-        sums = np.zeros((self.sums, values.shape[1]), np.result_type(self.dtype, float))
-        probed = self.probes.T @ (values := doubled(values))
+        sums = np.zeros((self.sums, given.shape[1]), np.result_type(self.dtype, float))
+        probed = self.probes.T @ (values := doubled(given))
         sums[SEEN], sums[FIRST], sums[FIT:] = len(values), probed[0], probed[1:]
         if self._spread and self.columns:
-            change = values[: self.columns] - values[0]
+            first, change = values[0].copy(), values[: self.columns]
+            change = np.subtract(change, first, out=None if values is given else change)
             mean = np.full(self.columns, 1 / self.columns) @ change
             squares = np.einsum("ij,ij->j", change.conj(), change).real
-            sums[COUNT], sums[MEAN] = self.columns, values[0] + mean
+            sums[COUNT], sums[MEAN] = self.columns, first + mean
             sums[SPREAD] = squares - self.columns * np.abs(mean) ** 2
         return sums
 
@@ -113,8 +114,8 @@ class Preparation:
         rows["point"] = rows["stored"] = np.arange(count)  # the second, in the decoded copy
         return rows
 
-    def terms(self, rows: Array, use: Use) -> "Terms":
-        """What is done to these rows.
+    def terms(self, rows: Array, use: Use, whole: bool = False) -> "Terms":
+        """What is done to these rows, which may be `whole` rows of A_s.
 
         D ignores a constant. Differences cancel a large one exactly, but a product or a scale
         that comes before them would not, so the first value is then taken off.
@@ -129,15 +130,20 @@ class Preparation:
         elif use == "products of rates" or (use == "rates" and scale is not None):
             level = rows["first"].astype(self.dtype)
         before, after = (rows[name] @ rows["scale"] for name in ("spread", "deviation"))
-        return Terms(level, rest, self.functions.astype(real), scale, before > SWAMPED * after)
+        swamped, norm = before > SWAMPED * after, None
+        # The deviations are differences of sums, and are exact enough only for single precision.
+        if whole and self.centered and self._spread and real == np.float32 and not swamped:
+            norm = frobenius((rows["deviation"] * rows["scale"])[None]) * self.columns**0.5
+        return Terms(level, rest, self.functions.astype(real), scale, swamped, norm)
 
 
-def added(a: Array, b: Array) -> Array:
+def added(a: Array, b: Array, out: Array | None = None) -> Array:
     """The sums over two runs of steps. Spreads about two means combine as Chan showed."""
     with np.errstate(invalid="ignore", over="ignore"):
-        total: Array = a + b
+        step = b[MEAN] - a[MEAN]
+        total: Array = np.add(a, b, out=out)
         if total[COUNT].any():
-            share, step = b[COUNT].real / np.maximum(total[COUNT].real, 1), b[MEAN] - a[MEAN]
+            share = (total[COUNT] - a[COUNT]).real / np.maximum(total[COUNT].real, 1)
             total[MEAN] = a[MEAN] + share * step
             total[SPREAD] += a[COUNT] * share * np.abs(step) ** 2
     return total
@@ -154,10 +160,13 @@ class Terms(NamedTuple):
     functions: Array
     scale: Array | None
     swamped: bool  # the fit is so large that products of x would lose what is left
+    norm: float | None  # of those rows, if the survey has found it
 
     def apply(self, x: Array, steps: slice = slice(None), levelled: bool = False) -> Array:
         """Do that to x in place. It may hold only some `steps`, or be `levelled` already."""
-        functions, every = self.functions[steps], slice(None)
+        functions, rest, every = self.functions[steps], self.rest, slice(None)
+        if rest is not None and not (used := functions.any(axis=0)).all():  # few steps, few groups
+            functions, rest = functions[:, used], rest[:, used]
         by_time, levelled = x.strides[0] < x.strides[1], levelled or not self.level.any()
         for span in slabs(x.T if by_time else x, 2**17):
             down, across = (every, span) if by_time else (span, every)
@@ -165,8 +174,8 @@ class Terms(NamedTuple):
             with np.errstate(invalid="ignore", over="ignore"):  # the first read names an overflow
                 if not levelled:
                     part -= self.level[down, None]
-                if self.rest is not None:
-                    part -= _fitted(self.rest[down], functions[across], by_time)
+                if rest is not None:
+                    part -= _fitted(rest[down], functions[across], by_time)
                 if self.scale is not None:
                     part *= self.scale[down, None]
         return x

@@ -35,10 +35,20 @@ class Band(NamedTuple):
 class Tally(NamedTuple):
     """What some of its tiles show."""
 
-    sums: Array
+    present: Array  # which points have values
+    sums: Array  # of those
     sampled: Array  # points
     values: list[Array]  # of those, for each tile
     gaps: Array | None  # how many steps each point lacked
+
+    def over(self, points: Array | bool = True) -> Array:
+        """The sums of those points and more: by default of all."""
+        own = self.present[np.broadcast_to(points, self.present.shape)]
+        if own.all():
+            return self.sums
+        sums = np.zeros((len(self.sums), len(own)), self.sums.dtype)
+        sums[:, own] = self.sums
+        return sums
 
 
 class Summary(NamedTuple):
@@ -60,8 +70,8 @@ def tally(before: Tally | None, x: Array, band: Band, run: int, steps: slice) ->
         x, gaps = filled(x, band.times, MOST_MISSING)
     missing = np.isnan(x[:, 0])
     present = ~np.asarray(np.isnan(x).all(axis=1) if missing.any() else missing)
-    points = np.flatnonzero(present if band.weights is None else present & (band.weights > 0))
-    sums = None
+    present = present if band.weights is None else present & (band.weights > 0)
+    points, sums = np.flatnonzero(present), None
     if band.copy and len(points):
         with suppress(OSError), band.copy.writing(band.number, run) as file:  # it is not needed
             sums = _sums(x, points, preparation, file)
@@ -69,39 +79,44 @@ def tally(before: Tally | None, x: Array, band: Band, run: int, steps: slice) ->
     # Every tile of a band without gaps draws the same ones.
     draw = np.random.default_rng(band.number).choice
     sampled = np.sort(draw(points, min(band.quota, len(points)), replace=False))
-    here = Tally(sums, sampled, [x[sampled]], gaps)
-    return add_tallies([before, here]) if before else here
+    here = Tally(present, sums, sampled, [x[sampled]], gaps)
+    return _joined(before, here, ours=True) if before else here
 
 
 def _sums(x: Array, points: Array, preparation: Preparation, file: IO[bytes] | None) -> Array:
-    sums, frames, found = np.zeros((preparation.sums, len(x)), np.result_type(x, float)), x.T, []
+    frames, every = x.T, blocks(points) if len(points) else np.empty((0, 0), int)
+    sums = np.empty((preparation.sums, *every.shape), np.result_type(x, float))
     with np.errstate(invalid="ignore", over="ignore"):
-        for block in blocks(points) if len(points) else ():
+        for j, block in enumerate(every):
             # `take` would first make all of an array contiguous.
             values = frames.take(block, axis=1) if frames.flags.c_contiguous else x[block].T
-            found.append(preparation.probe(values))
+            sums[:, j] = preparation.probe(values)
             if file:
                 write_block(file, values)
-    for row, values in zip(sums, np.hstack(found), strict=True) if found else ():
-        if values.any():
-            row[points] = values[: len(points)]
-    return sums
+    return sums.reshape(len(sums), -1)[:, : len(points)]
 
 
 def add_tallies(tallies: Sequence[Tally]) -> Tally:
     """That of consecutive runs of steps."""
-    sums, sampled, values, gaps = zip(*tallies, strict=True)
-    return Tally(reduce(added, sums), sampled[0], [x for some in values for x in some], gaps[0])
+    return reduce(_joined, tallies)
+
+
+def _joined(a: Tally, b: Tally, ours: bool = False) -> Tally:
+    """The sums of b may be overwritten if they are `ours`."""
+    present = a.present | b.present
+    early, late = a.over(present), b.over(present)
+    sums = added(early, late, out=late if ours else None)
+    return Tally(present, sums, a.sampled, [*a.values, *b.values], a.gaps)
 
 
 def band_rows(band: Band, total: Tally) -> Array:
     """The records of its rows."""
-    return band.preparation.rows(total.sums, band.weights)
+    return band.preparation.rows(total.over(), band.weights)
 
 
 def summarise(band: Band, total: Tally, rows: Array) -> list[Summary]:
     """Its summary, in a list of one."""
-    preparation, (sums, points, values, gaps) = band.preparation, total
+    preparation, sums, (_, _, points, values, gaps) = band.preparation, total.over(), total
     broken, valid = preparation.broken(sums), np.zeros(sums.shape[1], bool)
     valid[rows["point"]] = True
     sampled, sample = points[:0], np.empty((0, len(preparation.functions)), preparation.dtype)

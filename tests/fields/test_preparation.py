@@ -289,3 +289,14 @@ def test_the_rounding_of_a_large_mean_is_no_mode(options, modes, offset):
         assert f.rank == modes
         assert_close(product(f), parts(expected), 1e-9)
     assert not asked._quality.unconverged
+
+
+@pytest.mark.parametrize("scheme", ["central", "forward"])
+@pytest.mark.parametrize("names", [("anomalies", "detrend"), ("center", "standardize", "gaps")])
+def test_norms_and_errors_in_single_precision(names, scheme):
+    options = {name: OPTIONS[name] for name in names} | {"scheme": scheme}
+    data = flow(gaps="gaps" in names).astype("float32")
+    f = dd.rcdsvd(dd.from_timeseries(data.u.chunk(time=9), **options), 3)
+    expected = dd.cdsvd(dense(data.astype(float), "u", **options), 3)
+    assert f.norms == pytest.approx(expected.norms, rel=2e-6)
+    assert f.errors.re1 == pytest.approx(expected.errors.re1, rel=2e-6)
