@@ -53,7 +53,9 @@ def start_logging(debug: bool) -> None:
             stream.reconfigure(errors="backslashreplace")
     log.setLevel(logging.DEBUG if debug else logging.INFO)
     roots = ("daskdual", "distributed", "tornado", "asyncio")
-    # Dask gives some of their children a handler of their own.
+    # On import, Dask gives some of them and their children a handler, unless the root has one.
+    if logging.lastResort and not logging.root.handlers:
+        logging.root.addHandler(logging.lastResort)  # which other libraries would get anyway
     for name in {*roots, *(x for x in log.manager.loggerDict if x.split(".")[0] in roots)}:
         logger = logging.getLogger(name)
         logger.handlers = [_Lines() if debug or logger is log else logging.NullHandler()]

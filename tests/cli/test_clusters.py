@@ -164,6 +164,7 @@ def test_dasks_own_log_is_shown_only_when_debugging_and_then_without_secrets():
         "import logging; from daskdual.cli.display import start_logging\n"
         "for debug in (False, True):\n"
         "    start_logging(debug)\n"
+        "    import distributed\n"  # only now, as in the command
         f"    for name in {names}: logging.getLogger(name).error('s3://key:hunter22@bucket')"
     )
     shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
