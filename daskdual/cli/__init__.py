@@ -4,9 +4,10 @@ Each command imports the library when it runs, so that --help and a mistyped fla
 """
 
 import gc
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from daskdual.cli.answers import export, report, waves
 from daskdual.cli.demo import demo
@@ -17,6 +18,21 @@ from daskdual.cli.plan import plan
 from daskdual.cli.svd import svd
 from daskdual.cli.verify import verify
 
+
+class _Command(TyperCommand):
+    """Names the likely cause of arguments that are left over."""
+
+    allow_extra_args = True
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if extra := super().parse_args(ctx, args):
+            ctx.fail(
+                f"Got {len(extra)} more than the expected arguments: put a glob in quotes, as in "
+                '"sst_*.nc", or the shell expands it. Quote a path with spaces too.'
+            )
+        return extra
+
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -24,7 +40,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (svd, plan, info, verify, waves, report, export, demo):
-    app.command()(guarded(grouped(command)))
+    app.command(cls=_Command)(guarded(grouped(command)))
 
 
 def _show_version(asked: bool) -> None:

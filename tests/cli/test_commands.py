@@ -157,3 +157,8 @@ def test_a_nan_found_by_a_worker_gets_one_message(stored, tmp_path):
 def test_a_path_stays_text(cli, tmp_path):
     outcome = cli("info", tmp_path / "[bold]\x1b[2Jx")
     outcome.refused("[bold]\\x1b[2Jx")
+
+
+@pytest.mark.parametrize("name", ["svd", "plan", "info", "verify"])
+def test_a_glob_that_the_shell_has_expanded_is_named_as_the_cause(name, cli):
+    cli(name, "a.nc", "b.nc", "c.nc", "out.zarr").refused("glob in quotes")
