@@ -57,3 +57,9 @@ def overlaps(edges: Sequence[Sequence[int]], box: Box) -> Iterator[Overlap]:
                 )
         axes.append(pieces)
     return (Overlap(*zip(*pieces, strict=True)) for pieces in itertools.product(*axes))
+
+
+def regular_overlaps(chunks: Sequence[int], box: Box) -> Iterator[Overlap]:
+    """The same, for chunks of one shape."""
+    axes = zip(box, chunks, strict=True)
+    return overlaps([range(0, span.stop + size, size) for span, size in axes], box)

@@ -86,6 +86,7 @@ def _finish(
         factors = sketch.finish(kept, lift, derivative)
         unconverged |= derivative.unconverged
     else:
+        A.tiles.last_read_done()
         factors = sketch.finish(kept, lift)
         unconverged &= A.demand.converging  # a fixed number of iterations promises nothing
     f = assemble(A, factors, sketch.modes, form, options.to_dict())

@@ -102,11 +102,20 @@ class Stacked(Operand):
         """The product thin · Aᵀ."""
         return stacked([(thin @ x.T).T for x in self.pieces]).T
 
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return math.hypot(*map(norm_of, self.pieces))
+
     def columns(self, span: slice) -> Array:
         """Some of its columns."""
         return stacked(
             [x.columns(span) if isinstance(x, Operand) else x[:, span] for x in self.pieces]
         )
+
+
+def norm_of(x: Array | Operand) -> float:
+    """The Frobenius norm of either."""
+    return x.norm() if isinstance(x, Operand) else frobenius(x)
 
 
 def stacked(pieces: Sequence[Array], rows: slice = slice(None)) -> Array:

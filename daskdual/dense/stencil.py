@@ -64,16 +64,18 @@ class Stencil:
         """‖x D‖, from the inner products of neighbouring differences."""
         with np.errstate(over="ignore", invalid="ignore"):
             change = np.diff(x, axis=1).T
-        size, largest = frobenius(change), np.abs([self.early, self.late]).max()
-        if not (0 < size < math.inf and largest):
-            return size and largest and math.inf
-        if scaled := not 1e-9 < size < 1e9:  # squares would overflow or underflow
+            own, size = np.vecdot(change, change).real, 1.0
+        if not 1e-18 < own.max() < 1e18:  # squares overflow or underflow
+            if not 0 < (size := frobenius(change)) < math.inf:
+                return size and math.inf
             change = divided(doubled(change), np.float64(size))
-        own = np.vecdot(change, change).real
+            own = np.vecdot(change, change).real
+        if not (largest := np.abs([self.early, self.late]).max()):
+            return 0.0
         mixed = np.vecdot(change[:-1], change[1:]).real
         j, a, b = self.first, self.early / largest, self.late / largest
         square = np.sum(a**2 * own[j] + 2 * a * b * mixed[j] + b**2 * own[j + 1])
-        return math.sqrt(max(square, 0)) * float(largest) * (size if scaled else 1)
+        return math.sqrt(max(square, 0)) * float(largest) * size
 
 
 @dataclass

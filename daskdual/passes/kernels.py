@@ -11,7 +11,7 @@ from daskdual.arrays.parts import Array
 from daskdual.dense.householder import householder
 from daskdual.dense.krylov import Gram
 from daskdual.dense.norms import frobenius
-from daskdual.dense.operands import Operand
+from daskdual.dense.operands import Operand, norm_of
 from daskdual.dense.products import doubled, project, times
 from daskdual.errors import InputError
 from daskdual.passes.tsqr import Summary, carried_columns, total_norms
@@ -35,7 +35,7 @@ def measure(tile: Array | Operand, place: Place) -> float:
     """The norm of a tile on its first read. It proves the entries finite at no extra cost."""
     if not place.first_read:
         return 0.0
-    norm = tile.norm() if isinstance(tile, Operand) else frobenius(tile)
+    norm = norm_of(tile)
     if math.isfinite(norm):
         return norm
     tile = np.asarray(tile)

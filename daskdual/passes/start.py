@@ -50,7 +50,6 @@ def open_panels(A: DualArray, demand: Demand, scratch: Scratch | None = None) ->
             cleanup.enter_context(blas_threads(1))
         copy = None
         if plan.copy == "scratch" and not parts[0].copied:
-            own = Temporary(copy_space(scratch, executor.resources))
-            cleanup.callback(own.remove)
-            copy = own.directory
+            copy = Temporary(copy_space(scratch, executor.resources))
+            cleanup.callback(copy.remove)
         yield Panels(Tiles(parts, plan, copy), demand, executor, scratch)

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from threading import Thread
 from typing import Any, NamedTuple
 
 import dask
@@ -57,11 +58,18 @@ class Temporary(Scratch):
     def __init__(self, space: Space) -> None:
         path = Path(tempfile.mkdtemp(prefix="daskdual-", dir=space.directory))
         super().__init__(Location.of(path.parent), path.name)
-        self.remove = weakref.finalize(self, _remove, path, os.getpid())
+        self._removal = Thread(target=_remove, args=(path, os.getpid()))
+        self.remove = weakref.finalize(self, _remove, path, os.getpid(), self._removal)
+
+    def start_removing(self) -> None:
+        """In the background. `remove` waits for that."""
+        self._removal.start()
 
 
-def _remove(path: Path, owner: int) -> None:
+def _remove(path: Path, owner: int, begun: Thread | None = None) -> None:
     if os.getpid() == owner:  # and not a fork of it
+        if begun and begun.is_alive():
+            begun.join()
         shutil.rmtree(path, ignore_errors=True)
 
 

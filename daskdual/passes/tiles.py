@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from daskdual.arrays.boxes import Box, spans
 from daskdual.execution.graph import Node, hold, inline, task
-from daskdual.files.location import Location
 from daskdual.passes.scratch import read_through
+from daskdual.passes.temporary import Temporary
 from daskdual.planning.plan import Plan
 from daskdual.sources.source import Source
 
@@ -14,9 +14,8 @@ from daskdual.sources.source import Source
 class Tiles:
     """Hands out the nodes that read each part."""
 
-    def __init__(self, parts: Sequence[Source], plan: Plan, copy: Location | None) -> None:
-        self.parts, self.plan = parts, plan
-        self._directory = copy
+    def __init__(self, parts: Sequence[Source], plan: Plan, copy: Temporary | None) -> None:
+        self.parts, self.plan, self._copy = parts, plan, copy
         self._held: dict[tuple[int, int], Node] = {}
         self._fresh: list[Node] = []
 
@@ -37,9 +36,15 @@ class Tiles:
                 self._fresh.append(self._held[corner])
             return self._held[corner]
         tile = self.parts[part].tile(box)
-        if part == 0 and self._directory:
-            return inline(read_through, self._directory / "{}-{}.npy".format(*corner), tile.compute)
+        if part == 0 and self._copy:
+            file = self._copy.directory / "{}-{}.npy".format(*corner)
+            return inline(read_through, file, tile.compute)
         return tile
+
+    def last_read_done(self) -> None:
+        """Let the copy go while the lift runs, as removing it waits for the disk."""
+        if self._copy:
+            self._copy.start_removing()
 
     def to_keep(self) -> list[Node]:
         """The tiles that the pass being built must keep in memory."""

@@ -22,7 +22,7 @@ from daskdual.files.guarded import reading
 from daskdual.files.location import Location
 from daskdual.preparing.preparation import Terms
 
-BLOCK = 512  # points; BLAS multiplies so small a matrix where it lies, without packing it
+BLOCK = 768  # points; with AVX-512, BLAS multiplies so small a matrix without packing it
 PAGE = 2**22  # bytes of a write; large ones get large pages, which are mapped several times faster
 STEPS = 32  # that a product needs to be efficient
 
@@ -137,16 +137,19 @@ class Copied(Operand):
         if swamped:
             return np.hstack([thin @ self.columns(span) for span in self.strips()])
         thin = thin if scale is None else thin * scale
-        padded = np.zeros((extent((self.blocks,))[0] * self.width, len(thin)), self.dtype)
-        padded[self.inside] = thin.T
-        padded = padded.reshape(-1, self.width, len(thin))
-        out = np.zeros((self.shape[1], len(thin)), self.dtype)
+        padded = np.zeros((len(thin), extent((self.blocks,))[0] * self.width), self.dtype)
+        padded[:, self.inside] = thin
+        padded = padded.reshape(len(thin), -1, self.width).swapaxes(0, 1).copy()
+        out = np.zeros((len(thin), self.shape[1]), self.dtype)
+        rows, counts = [], []
         for changes, steps, levels, edges in self._batches():
-            out[steps] = (changes @ padded).sum(axis=0)
-            out[edges[0] : edges[-1]] += np.repeat(levels @ thin.T, np.diff(edges), axis=0)
+            out[:, steps] = (padded @ changes.mT).sum(axis=0)
+            rows.append(levels)
+            counts.append(np.diff(edges))
+        out += np.repeat(thin @ np.vstack(rows).T, np.concatenate(counts), axis=1)
         if rest is not None:
-            out -= functions @ (rest.T @ thin.T)
-        return out.T
+            out -= (thin @ rest) @ functions.T
+        return out
 
     def right(self, thin: Array) -> Array:
         """The product thin · Aᵀ."""

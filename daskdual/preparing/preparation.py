@@ -57,7 +57,12 @@ class Preparation:
 
     @property
     def _spread(self) -> bool:
-        return self.standardized or self.functions.shape[1] > 1
+        return self.standardized or self.functions.shape[1] > 1 or self._single
+
+    @property
+    def _single(self) -> bool:
+        """Spreads are differences of sums, and give a norm exact enough only for that precision."""
+        return bool(np.finfo(self.dtype).bits == 32)
 
     def probe(self, given: Array) -> Array:
         """The sums of some points over these steps, from their values as steps × points."""
@@ -131,9 +136,9 @@ class Preparation:
             level = rows["first"].astype(self.dtype)
         before, after = (rows[name] @ rows["scale"] for name in ("spread", "deviation"))
         swamped, norm = before > SWAMPED * after, None
-        # The deviations are differences of sums, and are exact enough only for single precision.
-        if whole and self.centered and self._spread and real == np.float32 and not swamped:
-            norm = frobenius((rows["deviation"] * rows["scale"])[None]) * self.columns**0.5
+        if whole and self._single and not swamped:
+            sizes = np.hypot(rows["deviation"], 0 if self.centered else np.abs(fit[:, 0]))
+            norm = frobenius((sizes * rows["scale"])[None]) * self.columns**0.5
         return Terms(level, rest, self.functions.astype(real), scale, swamped, norm)
 
 

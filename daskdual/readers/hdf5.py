@@ -26,6 +26,7 @@ from daskdual.readers.cf import KNOWN, text
 from daskdual.readers.lazy import file_source, runs
 from daskdual.readers.matlab import why_not_numeric
 from daskdual.readers.variables import Variable, why_unusable
+from daskdual.sources.deflated import Deflated
 from daskdual.sources.source import Source
 
 ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -58,10 +59,8 @@ class _Dataset:
         box = box[::-1] if self.reverse else box
         with _opened(self.place) as file:
             dataset = file[self.name]
-            data = np.asarray(dataset[box])
-            if data.shape != extent(box):
-                written, data = data, np.full(extent(box), dataset.fillvalue, data.dtype)
-                data[tuple(map(slice, written.shape))] = written
+            stored = Deflated.of(dataset, box) or _padded(dataset, box)
+        data = stored.values() if isinstance(stored, Deflated) else stored
         if data.dtype.names and _dtype(data.dtype).kind == "c":
             pairs, data = data, data["real"].astype(_dtype(data.dtype))
             data.imag = pairs["imag"]
@@ -88,6 +87,15 @@ class _Dataset:
         return (
             replace(source, origin=partial(Origin.unknown, "other files")) if external else source
         )
+
+
+def _padded(dataset: Any, box: Box) -> Array:
+    """What HDF5 reads of a box, and the fill value beyond the dataset's end."""
+    data = np.asarray(dataset[box])
+    if data.shape != extent(box):
+        written, data = data, np.full(extent(box), dataset.fillvalue, data.dtype)
+        data[tuple(map(slice, written.shape))] = written
+    return data
 
 
 def hdf5_variables(place: Location) -> dict[str, Variable]:

@@ -18,7 +18,7 @@ import numcodecs
 import numpy as np
 import zarr
 
-from daskdual.arrays.boxes import Box, extent, overlaps
+from daskdual.arrays.boxes import Box, extent, regular_overlaps
 from daskdual.arrays.parts import Array
 from daskdual.arrays.zarr_access import metadata_file, require_visible
 from daskdual.files.guarded import reading
@@ -44,10 +44,7 @@ class ChunkFiles:
 
     def read(self, box: Box) -> Array:
         """The values in a box. Inside one plain chunk that is a view of the mapped file."""
-        edges = [
-            range(0, span.stop + size, size) for span, size in zip(box, self.chunks, strict=True)
-        ]
-        pieces = list(overlaps(edges, box))
+        pieces = list(regular_overlaps(self.chunks, box))
         shards: dict[Path, tuple[memoryview, Array] | None] = {}
         if len(pieces) == 1:
             return self._chunk(pieces[0].chunk, shards)[pieces[0].in_chunk]

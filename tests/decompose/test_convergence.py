@@ -244,3 +244,12 @@ def test_single_precision_goes_down_to_its_floor_and_warns_if_that_is_high():
     np.testing.assert_allclose(f.S.standard, lapack(parts(rounded[0])[0], f)[1], rtol=5e-5)
     with pytest.warns(dd.ConvergenceWarning, match="float32 blurs .* centre the data"):
         dd.rcdsvd(rounded[1], 10)
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-4])
+def test_a_mode_that_lies_at_one_point_of_a_field_is_found(accuracy):
+    rng, values = np.random.default_rng(0), np.append(1 / np.arange(1, 100), 0.105)
+    U, V = rng.standard_normal((2, 1_500, 100))
+    U[8], U[:, -1] = 0, np.arange(1_500) == 8
+    A = dd.from_timeseries((np.linalg.qr(U)[0] * values) @ np.linalg.qr(V)[0].T, 1)
+    assert abs(dd.rcdsvd(A, 10, accuracy=accuracy).U.standard[8, 9]) > 0.99

@@ -15,6 +15,7 @@ from benchmarks.matrices import check_values, slow_tile, write
 from daskdual.execution import resources
 from daskdual.execution.progress import listening
 from daskdual.passes.scratch import Scratch
+from daskdual.passes.temporary import Temporary
 from tests.support import (
     RANDOMIZED,
     CountingStore,
@@ -151,6 +152,24 @@ def test_a_decoded_copy_saves_decoding_again(where, chunks, machine, tmp_path, m
     assert set(CountingStore.reads.values()) == {1}
     assert not list((tmp_path / "temporary").iterdir())
     assert_same_factors(f, dd.rccdsvd(A, 5))
+
+
+@pytest.mark.parametrize("derivative", [False, True])
+def test_the_copy_goes_once_it_has_been_read(derivative, machine, tmp_path, monkeypatch):
+    X, left = counted(full(400, 40), tmp_path / "in.zarr", (50, 40)), []
+    monkeypatch.setattr("daskdual.passes.temporary.temporary_space", lambda _: 10**9)
+    monkeypatch.setattr(Temporary, "start_removing", lambda copy: copy._removal.run())
+    machine(240 * 2**20)
+
+    def look(label, done, total):
+        if label.endswith("lift"):
+            left.extend(tmp_path.glob("daskdual-*/*"))
+
+    settings = {"daskdual.tile-size": 16_000, "temporary-directory": str(tmp_path)}
+    with dask.config.set(settings | {"num_workers": 2}), listening(look):
+        dd.rcdsvd(X, 5, derivative=derivative)
+    assert bool(left) == derivative
+    assert not list(tmp_path.glob("daskdual-*"))
 
 
 @pytest.mark.parametrize("run", RANDOMIZED.values(), ids=RANDOMIZED)

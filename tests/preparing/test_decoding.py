@@ -98,6 +98,21 @@ def test_the_derivative_of_the_data_is_never_formed(monkeypatch, tmp_path):
     assert set(sizes) == {4}
 
 
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+@pytest.mark.parametrize("scheme", ["central", "forward"])
+@pytest.mark.parametrize("center", [False, True])
+def test_the_survey_finds_the_norm_in_single_precision(center, scheme, dtype, monkeypatch):
+    x = (frames(60) * (1j if dtype == "complex64" else 1) + 3).astype(dtype)
+    x[0] += 50  # far from the mean, and the step that the others are taken from
+    options = {"scheme": scheme, "center": center, "weights": np.arange(1200).reshape(30, 40)}
+    monkeypatch.delattr("daskdual.dense.operands.frobenius")
+    with dask.config.set({"daskdual.tile-size": 50_000}):
+        f = dd.rcdsvd(dd.from_timeseries(da.from_array(x, (5, 30, 40)), 0, **options), 1, 2, 1)
+    values = x[: f.shape[1]].astype(complex)
+    squares = np.abs(values - center * values.mean(axis=0)) ** 2 * options["weights"]
+    assert f.norms[0] == pytest.approx(np.sqrt(np.nansum(squares)), rel=1e-7)
+
+
 @given(
     st.data(),
     st.sampled_from([(50, 9), (9, 50), (25, 25)]),
