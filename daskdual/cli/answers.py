@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from daskdual.cli.display import plain, show
+from daskdual.cli.display import answer, plain, show
 from daskdual.cli.inputs import Storage
 from daskdual.cli.options import Json, ResultPath, argument, option
 from daskdual.errors import InputError
@@ -40,7 +40,7 @@ def waves(
         "candidates": [facts(wave) | {"failed": flaw} for wave, flaw in failures[:3]],
     }
     if not (found or as_json):
-        print(
+        answer(
             f"no travelling wave in these {f.rank} modes"
             + "; the best candidates:" * bool(failures)
         )
@@ -64,7 +64,7 @@ def report(
     target = _outside(result, destination, storage)
     optional("matplotlib", "plot", "the report").use("agg")
     save_report(f, target, modes, overwrite)
-    print(plain(str(target)))
+    answer(plain(str(target)))
 
 
 def export(
@@ -79,7 +79,7 @@ def export(
 
     f = open_svd(result, storage_options=storage.options())
     exports.export(f, target := _outside(result, destination, storage), overwrite)
-    print(plain(str(target)))
+    answer(plain(str(target)))
 
 
 def _outside(result: str, destination: str, storage: Storage) -> "Location":

@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import os
 import re
 import sys
 import time
@@ -88,14 +89,22 @@ def progress() -> Iterator[None]:
         yield
 
 
+def answer(line: str) -> None:
+    """Print to standard output. It is no fault if the reader has left, as `head` does."""
+    try:
+        print(line, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def show(rows: Sequence[Sequence[str]], data: Mapping[str, Any], as_json: bool) -> None:
     """Print a command's result: aligned columns, or one JSON object."""
     if as_json:
-        print(json.dumps(_finite(data), allow_nan=False))
+        answer(json.dumps(_finite(data), allow_nan=False))
         return
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        print(plain("  ".join(map(str.ljust, row, widths)).rstrip()))
+        answer(plain("  ".join(map(str.ljust, row, widths)).rstrip()))
 
 
 def _finite(data: Any) -> Any:

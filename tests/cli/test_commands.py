@@ -32,6 +32,17 @@ def test_sea_surface_temperatures_on_a_cluster_of_its_own(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "out.zarr"]
 
 
+def test_output_that_nobody_reads_is_no_fault(tmp_path):
+    full(30, 4).to_zarr(tmp_path / "in.zarr")
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        command("info", tmp_path / "in.zarr"), stdout=writer, stderr=subprocess.PIPE
+    )
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
 def test_the_demo_draws_bars_on_a_terminal_and_listens_on_loopback_only():
     terminal, child = pty.openpty()
     screen, listening = b"", set()
