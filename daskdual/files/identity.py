@@ -1,5 +1,6 @@
 """Where an array comes from, and whether that has changed, told without reading it."""
 
+import errno
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from daskdual.files.guarded import reading
 from daskdual.files.location import Location
 from daskdual.files.urls import CACHES, selecting_query
 
+DANGLING = errno.ENOENT, errno.ENOTDIR, errno.ELOOP  # what such a link gives
 # Whatever a remote file system offers that changes when an object is written.
 VERSIONS = (
     "size",
@@ -88,11 +90,15 @@ def _look(place: Location) -> Sight:
 
 
 def _local_files(root: Path) -> Iterator[tuple[str, int, int]]:
+    """Paths stay text here: a store may have a million files, and each job looks several times."""
     walk = os.walk(root, followlinks=True)
-    paths = (
-        [root] if root.is_file() else (Path(at, name) for at, _, names in walk for name in names)
-    )
-    for path in paths:
-        if path.exists():  # or it is a dangling link
-            status = path.stat()
-            yield str(path.relative_to(root)), status.st_size, status.st_mtime_ns
+    paths = (at + os.sep + name for at, _, names in walk for name in names)
+    start = len(str(root)) + 1
+    for path in [str(root)] if root.is_file() else paths:
+        try:
+            status = os.stat(path)  # noqa: PTH116
+        except OSError as error:
+            if error.errno not in DANGLING:
+                raise
+        else:
+            yield path[start:] or ".", status.st_size, status.st_mtime_ns
