@@ -69,14 +69,21 @@ def reduce(function: Callable[[list[Any]], Any], nodes: Sequence[Node], fan_in: 
 
 
 def chain(
-    step: Callable[..., Any], steps: Sequence[Any], add: Callable[..., Any], slots: Sequence[Any]
+    step: Callable[..., Any],
+    steps: Sequence[Any],
+    add: Callable[..., Any],
+    slots: Sequence[Any],
+    starts: Sequence[Node] = (),
 ) -> Node:
-    """A sum in one chain of tasks for each slot. Each step takes the total before it, or None."""
+    """A sum in one chain of tasks for each slot.
+
+    Each step takes the total before it. The first of a chain takes its start, or else None.
+    """
     chains = []
-    for slot, run in zip(slots, groups(steps, -(-len(steps) // len(slots))), strict=False):
-        total = None
+    for j, run in enumerate(groups(steps, -(-len(steps) // len(slots)))):
+        total = starts[j] if starts else None
         for arguments in run:
-            total = task(step, total, *arguments).on(slot)
+            total = task(step, total, *arguments).on(slots[j])
         assert total is not None
         chains.append(total)
     return reduce(add, chains, 2)

@@ -111,8 +111,7 @@ class Prepared:
         def piece(band: int, rows: slice, steps: slice, use: Use) -> Node:
             records = inline(_records, found.rows[band], rows)
             during = inline(Preparation.during, whole, steps)
-            entire = use == "values" and steps == slice(0, len(self.stencil))
-            terms = inline(Preparation.terms, during, records, use, entire)
+            terms = inline(Preparation.terms, during, records, use, bool(found.copy))
             if found.copy:
                 held = found.summaries[band].held if found.summaries else 0
                 stored = inline(operator.getitem, records, "stored")

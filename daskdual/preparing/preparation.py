@@ -1,7 +1,8 @@
 """L and P of A_s = L X P: what is learned of each point, and what is then done to its values.
 
 P takes off a least-squares fit of some functions of time. L leaves points out and scales the
-rest. Both are found from sums over time, which add up over tiles in any order.
+rest. Both are found from sums over time, which add up over tiles in any order. The sums are of
+each point's changes since its first step, in which a large mean has cancelled.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from daskdual.dense.norms import frobenius, slabs
 from daskdual.dense.products import doubled
 
 Use: TypeAlias = Literal["values", "rates", "products of rates"]
-SEEN, FIRST, COUNT, MEAN, SPREAD, FIT = range(6)  # the rows of the sums; those of the fit go on
+SQUARES, MEAN, FIT = range(3)  # the rows of the sums; those of the fit go on
 SWAMPED = 30  # times what is left, from which a fit is taken off before any product
 
 
@@ -23,7 +24,7 @@ class Preparation:
     """The functions of time, over all steps or over those of a tile."""
 
     functions: Array  # steps × k. The first is the constant.
-    probes: Array  # steps × (1 + k): X times these gives its first step, and the fit's coefficients
+    probes: Array  # steps × (1 + k): X times these gives its mean, and the fit's coefficients
     columns: int  # the leading steps that are columns of A_s, to which the fit is made
     centered: bool  # if not, A_s keeps its fit
     standardized: bool
@@ -40,7 +41,7 @@ class Preparation:
     ) -> "Preparation":
         """Over all steps."""
         probes = np.zeros((len(functions), 1 + functions.shape[1]))
-        probes[0, 0] = 1
+        probes[:columns, 0] = 1 / columns
         probes[:columns, 1:] = np.linalg.pinv(functions[:columns]).T
         return cls(functions, probes, columns, centered, standardized, dtype)
 
@@ -64,47 +65,35 @@ class Preparation:
         """Spreads are differences of sums, and give a norm exact enough only for that precision."""
         return bool(np.finfo(self.dtype).bits == 32)
 
-    def probe(self, given: Array) -> Array:
-        """The sums of some points over these steps, from their values as steps × points."""
-        sums = np.zeros((self.sums, given.shape[1]), np.result_type(self.dtype, float))
-        probed = self.probes.T @ (values := doubled(given))
-        sums[SEEN], sums[FIRST], sums[FIT:] = len(values), probed[0], probed[1:]
-        if self._spread and self.columns:
-            first, change = values[0].copy(), values[: self.columns]
-            change = np.subtract(change, first, out=None if values is given else change)
-            mean = np.full(self.columns, 1 / self.columns) @ change
-            squares = np.einsum("ij,ij->j", change.conj(), change).real
-            sums[COUNT], sums[MEAN] = self.columns, first + mean
-            sums[SPREAD] = squares - self.columns * np.abs(mean) ** 2
+    def probe(self, changes: Array) -> Array:
+        """The sums over these steps, from blocks of steps × points."""
+        changes = doubled(changes)
+        sums = np.zeros((len(changes), self.sums, changes.shape[2]), changes.dtype)
+        np.matmul(self.probes.T, changes, out=sums[:, MEAN:])
+        if self._spread:
+            changes = changes[:, : self.columns]
+            np.einsum("bij,bij->bj", changes.conj(), changes, out=sums[:, SQUARES])
         return sums
 
-    def broken(self, sums: Array) -> Array:
-        """Which points have values, but not a finite one at every step."""
-        whole = (sums[SEEN] == len(self.functions)) & np.isfinite(sums).all(axis=0)
-        broken: Array = (sums[SEEN] != 0) & ~whole
-        return broken
-
-    def rows(self, sums: Array, weights: Array | None) -> Array:
-        """A record for each point that becomes a row."""
-        points = np.flatnonzero(sums[SEEN])
+    def rows(self, points: Array, first: Array, sums: Array, weights: Array | None) -> Array:
+        """A record for each of these points that becomes a row."""
         rows = self.blank(len(points))
-        sums = sums[:, points]
-        rows["point"], rows["first"], rows["fit"] = points, sums[FIRST], sums[FIT:].T
+        rows["point"], rows["first"], rows["fit"] = points, first, sums[FIT:].T
+        with np.errstate(invalid="ignore"):  # for a broken point
+            rows["fit"][:, 0] += first
         rows["scale"] = 1 if weights is None else np.sqrt(weights[points])
         if not self._spread:
             return rows
-        swings = self.functions[: self.columns, 1:] - self.functions[: self.columns, 1:].mean(
-            axis=0
-        )
-        fit, spread = sums[FIT + 1 :], sums[SPREAD].real
+        swings, fit = self.functions[: self.columns, 1:], sums[FIT + 1 :]
+        swings = swings - swings.mean(axis=0)
         with np.errstate(all="ignore"):  # for a broken point
-            left = np.maximum(
-                spread - np.sum(fit.conj() * (swings.T @ swings @ fit), axis=0).real, 0
-            )
-            rows["spread"], rows["deviation"] = np.sqrt([spread, left]) / np.sqrt(self.columns)
+            spread = np.maximum(sums[SQUARES].real / self.columns - np.abs(sums[MEAN]) ** 2, 0)
+            fitted = np.sum(fit.conj() * (swings.T @ swings / self.columns @ fit), axis=0).real
+            rows["spread"], rows["deviation"] = np.sqrt([spread, np.maximum(spread - fitted, 0)])
             if not self.standardized:
                 return rows
-            rounding = np.finfo(self.dtype).eps * np.abs(sums[MEAN]) / 2 + 1e-6 * rows["spread"]
+            size = np.abs(first + sums[MEAN])
+            rounding = np.finfo(self.dtype).eps * size / 2 + 1e-6 * rows["spread"]
             # Under that a deviation is rounding, unless nothing but the mean is taken off.
             rows = rows.compress(rows["deviation"] > rounding * (len(fit) > 0))
             rows["scale"] /= rows["deviation"]
@@ -119,39 +108,29 @@ class Preparation:
         rows["point"] = rows["stored"] = np.arange(count)  # the second, in the decoded copy
         return rows
 
-    def terms(self, rows: Array, use: Use, whole: bool = False) -> "Terms":
-        """What is done to these rows, which may be `whole` rows of A_s.
+    def terms(self, rows: Array, use: Use, copied: bool = False) -> "Terms":
+        """What is done to these rows, which may have been `copied` as changes.
 
         D ignores a constant. Differences cancel a large one exactly, but a product or a scale
         that comes before them would not, so the first value is then taken off.
         """
-        fit, level, rest = rows["fit"], np.zeros(len(rows), self.dtype), None
-        real = level.real.dtype
+        fit, rest, real = rows["fit"], None, np.finfo(self.dtype).dtype
+        gone = rows["first"] if copied else np.zeros(len(rows))
         scale = None if (rows["scale"] == 1).all() else rows["scale"].astype(real)
         if self.centered and (use == "values" or fit.shape[1] > 1):
-            level, rest = fit[:, 0].astype(self.dtype), fit.copy()
-            rest[:, 0] -= level
+            level, rest = (fit[:, 0] - gone).astype(self.dtype), fit.copy()
+            rest[:, 0] = rest[:, 0] - gone - level
             rest = rest.astype(self.dtype, order="F")
-        elif use == "products of rates" or (use == "rates" and scale is not None):
-            level = rows["first"].astype(self.dtype)
+        elif use == "values" or (use == "rates" and scale is None and not copied):
+            level = (-gone).astype(self.dtype)
+        else:
+            level = (rows["first"] - gone).astype(self.dtype)
         before, after = (rows[name] @ rows["scale"] for name in ("spread", "deviation"))
         swamped, norm = before > SWAMPED * after, None
-        if whole and self._single and not swamped:
+        if use == "values" and self._single and not swamped:
             sizes = np.hypot(rows["deviation"], 0 if self.centered else np.abs(fit[:, 0]))
             norm = frobenius((sizes * rows["scale"])[None]) * self.columns**0.5
         return Terms(level, rest, self.functions.astype(real), scale, swamped, norm)
-
-
-def added(a: Array, b: Array, out: Array | None = None) -> Array:
-    """The sums over two runs of steps. Spreads about two means combine as Chan showed."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        step = b[MEAN] - a[MEAN]
-        total: Array = np.add(a, b, out=out)
-        if total[COUNT].any():
-            share = (total[COUNT] - a[COUNT]).real / np.maximum(total[COUNT].real, 1)
-            total[MEAN] = a[MEAN] + share * step
-            total[SPREAD] += a[COUNT] * share * np.abs(step) ** 2
-    return total
 
 
 class Terms(NamedTuple):
@@ -165,14 +144,22 @@ class Terms(NamedTuple):
     functions: Array
     scale: Array | None
     swamped: bool  # the fit is so large that products of x would lose what is left
-    norm: float | None  # of those rows, if the survey has found it
+    norm: float | None  # if the survey has found that of the whole rows: these steps' share of it
 
-    def apply(self, x: Array, steps: slice = slice(None), levelled: bool = False) -> Array:
-        """Do that to x in place. It may hold only some `steps`, or be `levelled` already."""
+    def coefficients(self) -> Array | None:
+        """The level and the rest in one, if anything is taken off."""
+        if self.rest is None:
+            return self.level[:, None] if self.level.any() else None
+        both = self.rest.copy(order="F")
+        both[:, 0] += self.level
+        return both
+
+    def apply(self, x: Array, steps: slice = slice(None)) -> Array:
+        """Do that to x in place. It may hold only some `steps`."""
         functions, rest, every = self.functions[steps], self.rest, slice(None)
         if rest is not None and not (used := functions.any(axis=0)).all():  # few steps, few groups
             functions, rest = functions[:, used], rest[:, used]
-        by_time, levelled = x.strides[0] < x.strides[1], levelled or not self.level.any()
+        by_time, levelled = x.strides[0] < x.strides[1], not self.level.any()
         for span in slabs(x.T if by_time else x, 2**17):
             down, across = (every, span) if by_time else (span, every)
             part = x[down, across]

@@ -17,7 +17,15 @@ from daskdual.passes.scratch import Scratch
 from daskdual.planning.layouts import grown_tile
 from daskdual.preparing.copy import Copy
 from daskdual.preparing.preparation import Preparation
-from daskdual.preparing.tally import Band, Summary, add_tallies, band_rows, summarise, tally
+from daskdual.preparing.tally import (
+    Band,
+    Summary,
+    add_tallies,
+    band_rows,
+    only_start,
+    summarise,
+    tally,
+)
 from daskdual.preparing.weights import PointWeights
 from daskdual.sources.source import Source
 
@@ -58,12 +66,16 @@ class Survey:
         if self.times is not None:
             return 0, self.X.shape[1]
         entries = grown_tile(resources) // self.X.dtype.itemsize
-        return self.X.cut(1, max(1, entries // longest(bands)))
+        step = max(1, entries // longest(bands))
+        if _lanes(bands, resources) == 1 or self.X.shape[1] <= step:
+            return self.X.cut(1, step)
+        first = min(self.X.grain(1), self.X.edges[1][1])  # is short, as the other lanes wait for it
+        return 0, *self.X.cut(1, step, slice(first, self.X.shape[1]))
 
     @property
     def _point_bytes(self) -> int:
-        """Of a chain's sums, a tile's, and their total."""
-        return 3 * self.preparation.sums * np.result_type(self.X.dtype, float).itemsize
+        """Of two chains' tallies, and their total."""
+        return 3 * (self.preparation.sums + 3) * np.result_type(self.X.dtype, float).itemsize
 
     @property
     def rows_bytes(self) -> int:
@@ -103,21 +115,29 @@ class Survey:
         self, bands: Edges, runs: Edges, copy: Copy | None, resources: Resources
     ) -> tuple[Node, list[Node], int]:
         threads, count = resources.workers * resources.threads, len(bands) - 1
-        lanes = min(math.ceil(threads / count), len(runs) - 1)
+        lanes = min(_lanes(bands, resources), max(1, len(runs) - 2))
         placed = len(runs) > 2 or count <= 2 * threads  # Dask spreads only many like tasks
         shared = value((self.preparation, self.weights, self.times, copy))
         sampled, rows, summaries = min(SAMPLE, max(16, SAMPLE_ENTRIES // runs[-1])), [], []
         for j, points in enumerate(spans(bands)):
             quota = sampled * points.stop // bands[-1] - sampled * points.start // bands[-1]
             band = inline(Band.of, shared, j, points, quota)
-            steps = [
+            first, *later = [
                 (self.X.tile((points, run)), band, k, run) for k, run in enumerate(spans(runs))
             ]
             slots = [j * lanes + lane if placed else None for lane in range(lanes)]
-            total = chain(tally, steps, add_tallies, slots)
+            total = task(tally, None, *first).on(slots[0])
+            if later:
+                starts = [total, *[task(only_start, total)] * (lanes - 1)]
+                total = chain(tally, later, add_tallies, slots, starts)
             rows.append(task(band_rows, band, total))
             summaries.append(task(summarise, band, total, rows[-1]))
         return reduce(_join, summaries, 64), rows, count * lanes
+
+
+def _lanes(bands: Edges, resources: Resources) -> int:
+    """The chains of tasks that each band needs, to keep every thread busy."""
+    return math.ceil(resources.workers * resources.threads / (len(bands) - 1))
 
 
 def _join(summaries: Sequence[list[Summary]]) -> list[Summary]:

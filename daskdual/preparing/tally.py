@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import reduce
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from daskdual.arrays.boxes import regular_edges, spans
 from daskdual.arrays.parts import Array
-from daskdual.preparing.copy import Copy, blocks, write_block
+from daskdual.preparing.copy import Copy, blocks
 from daskdual.preparing.gaps import filled
-from daskdual.preparing.preparation import SEEN, Preparation, added
+from daskdual.preparing.preparation import Preparation
 
 MOST_MISSING = 0.5  # of a point's steps, for its gaps to be filled
+CACHED = 2**16  # entries that are worked on at once
 
 
 class Band(NamedTuple):
@@ -32,23 +33,41 @@ class Band(NamedTuple):
         return cls(preparation, weights and weights.of(points), times, copy, number, quota)
 
 
-class Tally(NamedTuple):
-    """What some of its tiles show."""
+class Start(NamedTuple):
+    """What its first step shows."""
 
-    present: Array  # which points have values
-    sums: Array  # of those
+    held: int  # how many points have a value, and a weight
+    points: Array  # those, in the blocks of the copy
+    first: Array  # their values, likewise
+    absent: Array  # which points have a weight, but no value
     sampled: Array  # points
-    values: list[Array]  # of those, for each tile
-    gaps: Array | None  # how many steps each point lacked
 
-    def over(self, points: Array | bool = True) -> Array:
-        """The sums of those points and more: by default of all."""
-        own = self.present[np.broadcast_to(points, self.present.shape)]
-        if own.all():
-            return self.sums
-        sums = np.zeros((len(self.sums), len(own)), self.sums.dtype)
-        sums[:, own] = self.sums
-        return sums
+    @classmethod
+    def of(cls, step: Array, band: Band) -> "Start":
+        """From the values of that step."""
+        missing, wanted = np.isnan(step), True if band.weights is None else band.weights > 0
+        points = np.flatnonzero(~missing & wanted)
+        draw = np.random.default_rng(band.number).choice
+        sampled = np.sort(draw(points, min(band.quota, len(points)), replace=False))
+        blocked = blocks(points) if len(points) else np.empty((0, 1), int)
+        return cls(len(points), blocked, step[blocked], missing & wanted, sampled)
+
+
+class Tally(NamedTuple):
+    """What some of its tiles show. Without any, it is only a start."""
+
+    start: Start
+    sums: Array | None = None  # blocks × sums × points
+    appeared: Array | bool = False  # which absent points have had a value
+    values: Sequence[Array] = ()  # of the sampled points, for each tile
+    gaps: Array | None = None  # how many steps each point lacked
+
+    def held(self) -> tuple[Array, Array, Array]:
+        """The points that are held, their first values, and their sums."""
+        assert self.sums is not None
+        count, points, first, *_ = self.start
+        sums = self.sums.swapaxes(0, 1).reshape(self.sums.shape[1], -1)
+        return points.ravel()[:count], first.ravel()[:count], sums[:, :count]
 
 
 class Summary(NamedTuple):
@@ -64,65 +83,69 @@ class Summary(NamedTuple):
 
 
 def tally(before: Tally | None, x: Array, band: Band, run: int, steps: slice) -> Tally:
-    """Add a tile to the tally of its band, and write its copy."""
+    """Add a tile to the tally of its band, and write its copy. The first tile has none `before`."""
     preparation, gaps = band.preparation.during(steps), None
     if band.times is not None:
         x, gaps = filled(x, band.times, MOST_MISSING)
-    missing = np.isnan(x[:, 0])
-    present = ~np.asarray(np.isnan(x).all(axis=1) if missing.any() else missing)
-    present = present if band.weights is None else present & (band.weights > 0)
-    points, sums = np.flatnonzero(present), None
-    if band.copy and len(points):
+    before = before or Tally(Start.of(x[:, 0], band))
+    start, sums, appeared = before.start, None, before.appeared
+    if start.absent.any():
+        appeared = appeared | (start.absent & ~np.isnan(x).all(axis=1))
+    if band.copy and start.held:
         with suppress(OSError), band.copy.writing(band.number, run) as file:  # it is not needed
-            sums = _sums(x, points, preparation, file)
-    sums = _sums(x, points, preparation, None) if sums is None else sums
-    # Every tile of a band without gaps draws the same ones.
-    draw = np.random.default_rng(band.number).choice
-    sampled = np.sort(draw(points, min(band.quota, len(points)), replace=False))
-    here = Tally(present, sums, sampled, [x[sampled]], gaps)
-    return _joined(before, here, ours=True) if before else here
+            sums = _sums(before, x, preparation, file)
+    sums = _sums(before, x, preparation, None) if sums is None else sums
+    return Tally(start, sums, appeared, [*before.values, x[start.sampled]], gaps)
 
 
-def _sums(x: Array, points: Array, preparation: Preparation, file: IO[bytes] | None) -> Array:
-    frames, every = x.T, blocks(points) if len(points) else np.empty((0, 0), int)
-    sums = np.empty((preparation.sums, *every.shape), np.result_type(x, float))
+def _sums(before: Tally, x: Array, preparation: Preparation, file: IO[bytes] | None) -> Array:
+    (_, points, first, *_), frames = before.start, x.T
+    sums = np.empty((len(points), preparation.sums, points.shape[1]), np.result_type(x, float))
+    together = max(1, CACHED // (points.shape[1] * max(len(frames), preparation.sums)))
     with np.errstate(invalid="ignore", over="ignore"):
-        for j, block in enumerate(every):
-            # `take` would first make all of an array contiguous.
-            values = frames.take(block, axis=1) if frames.flags.c_contiguous else x[block].T
-            sums[:, j] = preparation.probe(values)
+        for some in spans(regular_edges(len(points), together)):
+            if frames.flags.c_contiguous:  # or `take` would first make it so
+                values = frames.take(points[some], axis=1).swapaxes(0, 1)
+            else:
+                values = x[points[some]].mT
+            changes = np.subtract(values, first[some, None], order="C")
+            earlier = 0 if before.sums is None else before.sums[some]
+            np.add(earlier, preparation.probe(changes), out=sums[some])
             if file:
-                write_block(file, values)
-    return sums.reshape(len(sums), -1)[:, : len(points)]
+                file.write(changes.data)
+    return sums
+
+
+def only_start(opening: Tally) -> Tally:
+    """From which other runs of steps are tallied, side by side."""
+    return Tally(opening.start)
 
 
 def add_tallies(tallies: Sequence[Tally]) -> Tally:
     """That of consecutive runs of steps."""
-    return reduce(_joined, tallies)
-
-
-def _joined(a: Tally, b: Tally, ours: bool = False) -> Tally:
-    """The sums of b may be overwritten if they are `ours`."""
-    present = a.present | b.present
-    early, late = a.over(present), b.over(present)
-    sums = added(early, late, out=late if ours else None)
-    return Tally(present, sums, a.sampled, [*a.values, *b.values], a.gaps)
+    starts, sums, appeared, values, _ = zip(*tallies, strict=True)
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = sum(sums[1:], sums[0])
+    return Tally(starts[0], total, np.any(appeared, axis=0), [x for some in values for x in some])
 
 
 def band_rows(band: Band, total: Tally) -> Array:
     """The records of its rows."""
-    return band.preparation.rows(total.over(), band.weights)
+    return band.preparation.rows(*total.held(), band.weights)
 
 
 def summarise(band: Band, total: Tally, rows: Array) -> list[Summary]:
     """Its summary, in a list of one."""
-    preparation, sums, (_, _, points, values, gaps) = band.preparation, total.over(), total
-    broken, valid = preparation.broken(sums), np.zeros(sums.shape[1], bool)
+    (held, points, _, absent, sampled), sums, appeared, values, gaps = total
+    assert sums is not None
+    broken, valid = absent & appeared, np.zeros_like(absent)
+    broken[points[~np.isfinite(sums).all(axis=1)]] = True
     valid[rows["point"]] = True
-    sampled, sample = points[:0], np.empty((0, len(preparation.functions)), preparation.dtype)
-    if valid[points].any() and not broken.any():
-        sampled = np.searchsorted(rows["point"], points[valid[points]])
-        sample = preparation.terms(rows[sampled], "values").apply(np.hstack(values)[valid[points]])
-    counts = np.count_nonzero(sums[SEEN]), broken.sum(), broken.argmax()
-    held, faults, first, mended = map(int, (*counts, 0 if gaps is None else gaps[valid].sum()))
+    kept, preparation = valid[sampled] & ~broken.any(), band.preparation
+    sampled = np.searchsorted(rows["point"], sampled[kept])
+    sample = np.hstack(values)[kept]
+    if kept.any():
+        sample = preparation.terms(rows[sampled], "values").apply(sample)
+    counts = broken.sum(), broken.argmax(), 0 if gaps is None else gaps[valid].sum()
+    faults, first, mended = map(int, counts)
     return [Summary(np.packbits(valid), held, faults, first, mended, sampled, sample)]

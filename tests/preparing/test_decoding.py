@@ -4,6 +4,8 @@ import collections
 import gc
 import json
 import shutil
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import cloudpickle
 import dask
@@ -168,6 +170,31 @@ def test_a_large_mean_costs_the_products_of_single_precision_nothing(center, set
     assert np.abs(f.S.infinitesimal - rates).max() < 1e-6 * f.norms[1]
 
 
+@pytest.mark.parametrize("first", [0, 3e4])
+def test_nor_does_a_first_step_far_from_all_others(first):
+    x = frames(1_200, (20, 70)).astype("float32")
+    x[0] = x[0] * 0 + first
+    with dask.config.set({"daskdual.tile-size": 300_000}):
+        f = dd.rcdsvd(dd.from_timeseries(da.from_array(x, (5, 20, 70)), 0, center=True), 1)
+    expected = dense(x, 0, center=True)
+    assert_same_factors(f, dd.cdsvd(expected, 1), 2e-5)
+    assert_close(f.norms, [np.linalg.norm(part) for part in parts(expected)], 1e-6)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("step", [0, 3, 31, 59])
+@pytest.mark.parametrize("lone", [np.nan, 1])
+def test_one_odd_value_is_found_in_any_lane_of_the_survey(lone, step, workers):
+    x = frames(60)
+    x[:, 2, 3] = 1 if np.isnan(lone) else np.nan
+    x[step, 2, 3] = lone
+    with (
+        dask.config.set({"daskdual.tile-size": 100_000, "num_workers": workers}),
+        pytest.raises(dd.InputError, match=r"index 2, \w+ index 3\. Points affected: 1\."),
+    ):
+        dd.from_timeseries(da.from_array(x, (4, 30, 40)), 0)
+
+
 @pytest.mark.parametrize("size", [1e-30, 1e30])
 def test_the_norm_of_the_derivative_neither_overflows_nor_underflows(size):
     x = (frames(50, mean=0) * size).astype("float32")
@@ -221,7 +248,10 @@ def test_a_copy_that_cannot_be_written_is_done_without(monkeypatch, tmp_path):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("daskdual.preparing.tally.write_block", full_disk)
+    def nearly_full(*_):
+        return nullcontext(SimpleNamespace(write=full_disk))
+
+    monkeypatch.setattr("daskdual.preparing.copy.Copy.writing", nearly_full)
     x = frames(60)
     A = dd.from_timeseries(counted(x, tmp_path, (5, 30, 40)), 0, center=True)
     assert_optimal(dense(x, 0, center=True), dd.rcdsvd(A, 2), 1e-6)
