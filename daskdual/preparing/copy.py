@@ -121,7 +121,7 @@ class Copied(Operand):
         padded = padded.reshape(len(thin), -1, self.width).swapaxes(0, 1).copy()
         out = np.hstack([(padded @ changes.mT).sum(axis=0) for _, changes in self._batches()])
         if (fit := self.terms.coefficients()) is not None:
-            out -= (thin @ fit) @ functions[:, : fit.shape[1]].T
+            out -= (thin @ fit) @ functions.T
         return out
 
     def right(self, thin: Array) -> Array:
@@ -134,7 +134,7 @@ class Copied(Operand):
             total += thin[:, span].copy() @ changes
         out: Array = total.swapaxes(0, 1).reshape(len(thin), -1)[:, self.inside]
         if (fit := self.terms.coefficients()) is not None:
-            out = out - (doubled(thin) @ functions[:, : fit.shape[1]]).astype(self.dtype) @ fit.T
+            out = out - (doubled(thin) @ functions).astype(self.dtype) @ fit.T
         return out if scale is None else out * scale
 
     def norm(self) -> float:
