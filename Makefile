@@ -41,7 +41,7 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet -e ".[bench]"
 	$(COMPILE)
-	$(BIN)/python -m benchmarks $(CASES)
+	$(BIN)/python -m benchmarks $(CASES) $(if $(BASELINE),--baseline $(BASELINE))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

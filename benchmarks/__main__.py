@@ -3,7 +3,7 @@
 import argparse
 import tempfile
 
-from benchmarks import archive, convergence, paper, scale, speed, study, waves
+from benchmarks import archive, convergence, derivatives, frames, paper, scale, speed, study, waves
 
 CASES = {
     case.__name__: case
@@ -15,12 +15,18 @@ CASES = {
         speed.memory,
         convergence.converged,
         convergence.converged_tall,
+        derivatives.derivatives,
+        derivatives.autodiff,
+        frames.frames,
+        frames.frames_year,
         archive.archive,
         archive.archive_scale,
         archive.small,
         study.study,
         study.eof,
+        study.drift,
         waves.waves,
+        waves.waves_speed,
         scale.layouts,
         scale.rows,
         scale.graphs,
@@ -39,6 +45,7 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="CASE", help="all of them by default")
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
     parser.add_argument("--directory", default=tempfile.gettempdir(), help="for the test stores")
+    parser.add_argument("--baseline", metavar="COMMIT", help="to run in turns with this tree")
     parser.add_argument("--figure", default="docs/images/power-iterations.png")
     settings = parser.parse_args()
     if unknown := set(settings.cases) - set(CASES):

@@ -21,10 +21,10 @@ import xarray as xr
 import zarr
 
 import daskdual as dd
+from benchmarks.baseline import PLAIN, baseline
 from benchmarks.harness import GiB, Watch, command, interleaved, table, worker_pids, workers
 
 SHAPE, RANK, MODES, FILES = (1_460, 361, 720), 10, 60, 4
-PLAIN = dict(os.environ)  # before any nanny has changed it
 PATIENCE = 300  # seconds, for xeofs
 DIMS, DAYS = ("time", "lat", "lon"), "days since 2001-01-01"
 
@@ -187,9 +187,14 @@ def archive(settings):
     rows = []
     for kind in ("netcdf", "zarr"):
         with stored(settings, kind) as (path, out):
-            with workers() as client:
+            with baseline(settings) as earlier, workers() as client:
                 pids = worker_pids(client)
                 runs = {"bare": partial(_decode, kind, path), 0: partial(ours, path, out)}
+                if earlier:
+                    earlier.start_workers()
+                    earlier.run("from benchmarks.archive import ours")
+                    own = f"{out}-earlier"  # it cannot replace a result of a later format
+                    runs[earlier.name] = partial(earlier.run, f"ours({str(path)!r}, {own!r})")
                 warm, found = interleaved(runs, settings.repeats, lambda values: values)
                 assert worker_pids(client) == pids, "a worker was restarted"
             runs = {"bare": partial(_decode, kind, path), 0: partial(_command, path, out)}
@@ -201,6 +206,7 @@ def archive(settings):
         memory = f"{outcome[0][1] / GiB:.2f} of {plan['memory'] / GiB:.2f}"
         for run, seconds, bare, note in (
             ("daskdual, on running workers", warm[0], warm["bare"], ""),
+            *([(earlier.name, warm[earlier.name], warm["bare"], "")] if earlier else []),
             ("`daskdual svd`, starting its workers", cold[0], cold["bare"], memory),
             ("xeofs, on running workers of 8 GiB", peer, warm["bare"], ""),
         ):

@@ -4,17 +4,21 @@ from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import svds
+from sklearn.decomposition import PCA
 from sklearn.utils.extmath import randomized_svd
 
 import daskdual as dd
+from benchmarks.baseline import baseline
 from benchmarks.harness import interleaved, table, workers
 from benchmarks.matrices import RANK, TALL, slow_tile, stored
-from benchmarks.speed import ours, race, svd_compressed
+from benchmarks.speed import computed, ours, race, svd_compressed
 
 HEADER = ["matrix", "run", "seconds", "× the fastest peer", "worst relative error of σ"]
 
 
 def _error(values):
+    if values is None:  # a baseline is only timed
+        return np.nan
     values = np.sort(np.asarray(values))[::-1]
     return np.abs(values * np.arange(1, len(values) + 1) - 1).max()
 
@@ -28,27 +32,48 @@ def _rows(shape, rank, times, errors):
     ]
 
 
-def _in_memory(shape, rank, repeats):
+def _pca(X, rank):
+    """The columns have mean 0 already, so its singular values are those of X."""
+    model = PCA(rank, svd_solver="covariance_eigh")
+    model.fit_transform(X)
+    return model.singular_values_
+
+
+def _in_memory(shape, rank, settings):
     A = dd.DualArray(*(slow_tile(shape, slice(0, shape[0]), None, part) for part in (0, 1)))
     runs = {
         "daskdual": lambda: dd.rcdsvd(A, rank).S.standard,
         "daskdual, with derivatives": lambda: dd.rcdsvd(A, rank, derivative=True).S.standard,
+        "daskdual, A_s alone": lambda: dd.rcdsvd(A.standard, rank).S.standard,
         "randomized_svd": lambda: randomized_svd(A.standard, rank, random_state=0)[1],
         "svds": lambda: svds(A.standard, rank, random_state=0)[1],
     }
-    return _rows(shape, rank, *interleaved(runs, repeats, _error))
+    runs["PCA, covariance_eigh"] = partial(_pca, A.standard, rank)
+    with baseline(settings) as earlier:
+        if earlier:
+            earlier.run("from benchmarks.matrices import slow_tile")
+            parts = f"slow_tile({shape}, slice(0, {shape[0]}), None, part) for part in (0, 1)"
+            earlier.run(f"A = dd.DualArray(*({parts}))")
+            runs[earlier.name] = partial(earlier.run, f"dd.rcdsvd(A, {rank})")
+        return _rows(shape, rank, *interleaved(runs, settings.repeats, _error))
 
 
 def converged(settings):
     """σ_j = 1/j in memory, with everyone at their defaults."""
-    cases = [((100_000, 1_000), 20), ((20_000, 5_000), 50)]
-    table(HEADER, [row for case in cases for row in _in_memory(*case, settings.repeats)])
+    cases = [((500_000, 200), 10), ((100_000, 1_000), 20), ((20_000, 5_000), 50)]
+    table(HEADER, [row for case in cases for row in _in_memory(*case, settings)])
+
+
+def _alone(path):
+    f = dd.rccdsvd(dd.open_dual(path, ordinary=True), RANK)
+    U, V = computed(f.U, f.V)
+    return U, f.S.standard, V
 
 
 def converged_tall(settings):
     """σ_j = 1/j in the tall store, against four power iterations with QR."""
     with stored(settings, TALL, (4000, 2000), tile=slow_tile) as path, workers() as client:
-        runs = {"daskdual": partial(ours, path, None)}
+        runs = {"daskdual": partial(ours, path, None), "daskdual, A_s alone": partial(_alone, path)}
         for compute in (True, False):
             runs[f"svd_compressed, compute={compute}"] = partial(
                 svd_compressed, path, compute, iterator="QR", n_power_iter=4

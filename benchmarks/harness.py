@@ -90,13 +90,21 @@ def table(header, rows):
     print()
 
 
-def command(*arguments):
-    """Run daskdual on two workers of 1 GiB. Returns its summary and its peak memory."""
+def command(*arguments, memory="1GiB"):
+    """Run daskdual on two workers. Returns its summary and its peak memory."""
     line = [sys.executable, "-m", "daskdual", *map(str, arguments)]
-    line += ["--workers", "2", "--memory-limit", "1GiB", "--json"]
+    line += ["--workers", "2", "--memory-limit", memory, "--json"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(line, **pipes) as process, Watch(process.pid) as peak:
         summary = process.stdout.read()
     assert process.returncode == 0
     assert len(peak.pids) <= 4, "two workers and multiprocessing's helpers, unless one restarted"
     return json.loads(summary), peak
+
+
+def against_plan(peak, plan):
+    """The peak GiB of a worker and of the client, each beside what a plan's JSON projects."""
+    return [
+        f"{peak.worker / GiB:.2f} of {plan['memory'] / GiB:.2f}",
+        f"{peak.client / GiB:.2f} of {plan['client_memory'] / GiB:.2f}",
+    ]

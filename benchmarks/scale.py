@@ -11,16 +11,25 @@ import numpy as np
 import zarr
 
 import daskdual as dd
-from benchmarks.harness import GiB, Watch, command, interleaved, table, worker_pids, workers
+from benchmarks.harness import (
+    GiB,
+    Watch,
+    against_plan,
+    command,
+    interleaved,
+    table,
+    worker_pids,
+    workers,
+)
 from benchmarks.matrices import RANK, P, Q, check_values, generated, stored
 from benchmarks.speed import ours
-from daskdual.execution.executors import LocalExecutor
-from daskdual.execution.graph import Graph, value
-from daskdual.execution.placement import Resources
-from daskdual.passes.panels import Panels
-from daskdual.passes.start import plan_passes
-from daskdual.passes.tiles import Tiles
-from daskdual.planning.plan import Demand
+from daskdual.engine.execution.executors import LocalExecutor
+from daskdual.engine.execution.graph import Graph, value
+from daskdual.engine.execution.placement import Resources
+from daskdual.engine.passes.panels import Panels
+from daskdual.engine.passes.start import plan_passes
+from daskdual.engine.passes.tiles import Tiles
+from daskdual.engine.planning.plan import Demand
 
 ROWS = (120_000, 2_000)
 LAYOUTS = {
@@ -33,28 +42,37 @@ LAYOUTS = {
 }
 
 
+def _layout_row(settings, name, panels):
+    shape, chunks, options = LAYOUTS[name]
+    with stored(settings, shape, chunks, **options) as path:
+        with workers() as client:
+            pids, A = worker_pids(client), dd.open_dual(path)
+            f = dd.rccdsvd(A, RANK, P, Q)
+            np.testing.assert_allclose(
+                dd.relative_errors(A, f), [f.errors.re1, f.errors.re2], rtol=1e-3
+            )
+            del f
+            runs = {"this": partial(ours, path), "panels": partial(ours, panels)}
+            times, _ = interleaved(runs, settings.repeats)
+            assert worker_pids(client) == pids, "a worker was restarted"
+        # The command is a new client, whose memory holds nothing of the other layouts.
+        summary, peak = _svd(path)
+        plan, _ = command("plan", path, "--rank", RANK, "--power-iterations", Q)
+    check_values(summary["singular_values"], shape)
+    return [
+        name,
+        plan["reads_per_sweep"],
+        f"{times['this']:.2f}",
+        f"{times['this'] / times['panels']:.2f}",
+        *against_plan(peak, plan),
+    ]
+
+
 def layouts(settings):
     """3.8 GB in six layouts, each timed in turns with row panels."""
-    rows = []
     with stored(settings, ROWS, (4_000, 2_000)) as panels:
-        for name, (shape, chunks, options) in LAYOUTS.items():
-            with stored(settings, shape, chunks, **options) as path, workers() as client:
-                pids, A = worker_pids(client), dd.open_dual(path)
-                plan = dd.plan(A, RANK, P, Q)
-                with Watch() as peak:
-                    check_values(ours(path)[1], shape)
-                f = dd.rccdsvd(A, RANK, P, Q)
-                np.testing.assert_allclose(
-                    dd.relative_errors(A, f), [f.errors.re1, f.errors.re2], rtol=1e-3
-                )
-                del f
-                runs = {"this": partial(ours, path), "panels": partial(ours, panels)}
-                times, _ = interleaved(runs, settings.repeats)
-                assert worker_pids(client) == pids, "a worker was restarted"
-            sizes = (f"{size / GiB:.2f}" for size in (plan.memory, peak.worker, peak.total))
-            ratio = times["this"] / times["panels"]
-            rows.append([name, plan.layout.reads, f"{times['this']:.2f}", f"{ratio:.2f}", *sizes])
-    memory = ["projected GiB a worker", "peak GiB a worker", "peak GiB in all"]
+        rows = [_layout_row(settings, name, panels) for name in LAYOUTS]
+    memory = ["a worker's GiB, of planned", "the client's"]
     table(["layout", "reads a sweep", "seconds", "× row panels", *memory], rows)
 
 
@@ -122,7 +140,7 @@ def graphs(settings):
                 np.ones((2_000, RANK + P)),
             )
             A.sweep(W, False, "")
-            A.lift_products(A.sweep(W, True, "")[0].times(W), W)
+            A.lift_products(A.sweep(W, True, "")[0].multiply(W), W)
             seconds = time.perf_counter() - start
             lines.append([f"{height:,} × 2,000", f"{plan.tasks:,}", f"{seconds:.1f}"])
     table(["chunk", "tasks", "seconds"], lines)

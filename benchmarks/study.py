@@ -1,5 +1,6 @@
 """What a study adds to the archive's decomposition: its preparation, and an update."""
 
+import warnings
 from functools import partial
 
 import iris_sample_data
@@ -67,3 +68,30 @@ def eof(settings):
     pairs = {name: map(np.asarray, pair) for name, pair in pairs.items()}
     errors = [np.nanmax(np.abs(x - y)) / np.nanmax(np.abs(y)) for x, y in pairs.values()]
     table(list(pairs), [[f"{error:.0e}" for error in errors]])
+
+
+def drift(settings):
+    """The bound on the error of σ after updates of two real records, against the true error."""
+    records = (
+        ("ostia_monthly", "surface_temperature", 36, 1),
+        ("A1B_north_america", "air_temperature", 120, 1),
+        ("A1B_north_america", "air_temperature", 120, 12),
+    )
+    shown = [0, 1, 4, 9]
+    rows = []
+    for file, variable, first, steps in records:
+        x = xr.load_dataset(f"{iris_sample_data.path}/{file}.nc")[variable]
+        f = dd.rcdsvd(dd.from_timeseries(x[:first], center=True), rank=20)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", dd.DriftWarning)
+            for start in range(first, len(x), steps):
+                f = f.update(x[start : start + steps])
+        whole = dd.from_timeseries(x, center=True).standard.astype(float)
+        true = np.linalg.svd(whole, compute_uv=False)[: f.rank] / f.S.standard - 1
+        assert (abs(true) <= f.drift).all()
+        updates = f"{(len(x) - first) // steps} of {steps}"
+        errors = [f"{true[mode]:.0e}, {f.drift[mode]:.0e}" for mode in shown]
+        rows.append([file, first, updates, *errors, int(f.separated.sum())])
+    table(
+        ["record", "first run", "updates", *(f"mode {mode}" for mode in shown), "separated"], rows
+    )

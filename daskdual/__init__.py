@@ -14,9 +14,11 @@ if _typing.TYPE_CHECKING:
     )
     from daskdual.decompose.exact import ccdsvd, cdsvd, qr
     from daskdual.dual import DualArray
+    from daskdual.engine.planning.plan import Plan
     from daskdual.errors import (
         ConvergenceWarning,
         DaskDualError,
+        DriftWarning,
         ExistenceError,
         InputError,
         OutputExistsError,
@@ -26,16 +28,18 @@ if _typing.TYPE_CHECKING:
         TooLargeError,
     )
     from daskdual.fields.timeseries import from_timeseries
+    from daskdual.jobs.derivatives import jvp, vjp
     from daskdual.jobs.library import plan, rccdsvd, rcdsvd
-    from daskdual.planning.plan import Plan
+    from daskdual.linalg.error_estimates import Errors
     from daskdual.readers.matrices import open_dual
-    from daskdual.result import DualNumber, DualSVD, Errors
+    from daskdual.result import DualNumber, DualSVD
     from daskdual.stores.results import open_svd
     from daskdual.waves import Wave, find_waves
 
 __all__ = [
     "ConvergenceWarning",
     "DaskDualError",
+    "DriftWarning",
     "DualArray",
     "DualNumber",
     "DualSVD",
@@ -55,6 +59,7 @@ __all__ = [
     "expected_error_bound",
     "find_waves",
     "from_timeseries",
+    "jvp",
     "norm",
     "open_dual",
     "open_svd",
@@ -65,6 +70,7 @@ __all__ = [
     "rccdsvd",
     "rcdsvd",
     "relative_errors",
+    "vjp",
 ]
 
 # Where the names are, from the quickest to import to the slowest. The command's --help needs none.
@@ -72,13 +78,14 @@ _HOMES = (
     "errors",
     "dual",
     "result",
-    "planning.plan",
+    "engine.planning.plan",
     "readers.matrices",
-    "fields.timeseries",
-    "stores.results",
     "decompose.accuracy",
     "decompose.exact",
+    "fields.timeseries",
+    "stores.results",
     "jobs.library",
+    "jobs.derivatives",
     "waves",
 )
 
@@ -88,10 +95,12 @@ def __getattr__(name: str) -> _typing.Any:
         return _importlib.import_module("importlib.metadata").version("daskdual")
     if name == "plot":
         return _importlib.import_module("daskdual.plot")
-    for home in _HOMES if name in __all__ else ():
-        if found := getattr(_importlib.import_module(f"daskdual.{home}"), name, None):
-            globals()[name] = found
-            return found
+    if name in __all__:
+        for home in _HOMES:
+            module = _importlib.import_module(f"daskdual.{home}")
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
     raise AttributeError(f"module 'daskdual' has no attribute {name!r}")
 
 

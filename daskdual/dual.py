@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import Any, Protocol
+from typing import Any, SupportsIndex
 
 import dask
 import dask.array as da
@@ -13,23 +13,12 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import format_bytes
 
-from daskdual.arrays.parts import Part, as_array, as_parts
+from daskdual.arrays.parts import Part, as_array, as_part, as_parts, joint_graph
+from daskdual.arrays.printing import printed, shape_in_words
+from daskdual.arrays.zeros import is_zeros, zeros_like
+from daskdual.description import Description, after_indexing, after_scaling
 from daskdual.errors import InputError, InputTypeError
-from daskdual.markup import table
-
-
-class Described(Protocol):
-    """What the rows and columns of a matrix stand for. `fields` knows more of it than this."""
-
-    @property
-    def unit(self) -> str | None:
-        """The unit of time."""
-
-    def computed(self, **options: Any) -> Described:
-        """The same with nothing lazy."""
-
-    def rows(self) -> list[tuple[str, str]]:
-        """A description in labelled lines."""
+from daskdual.markup import html_table
 
 
 class DualArray:
@@ -38,12 +27,17 @@ class DualArray:
     It is a Dask collection, lazy if either part is a Dask or a Zarr array. The operators
     ``+ - * / @`` follow dual arithmetic, and take a plain array for one with no ε part.
 
+    A matrix from `from_timeseries` carries its field: the grid, the times and the fit. A copy, a
+    real multiple and a slice in time keep that. Any other operation gives a plain matrix.
+
     Parameters
     ----------
     standard, infinitesimal : NumPy, Dask or Zarr array
         The two parts, of one shape. Both are promoted to the first of float32, float64,
         complex64 and complex128 that holds them; integers and booleans count as float64.
         Dask chunks of unknown size are measured here, which computes them once.
+        Without `infinitesimal` the array is *ordinary*: its ε part is zero, and is never read,
+        multiplied or stored.
 
     Examples
     --------
@@ -55,9 +49,13 @@ class DualArray:
 
     __array_ufunc__ = None  # makes `ndarray @ dual` defer to this class
 
-    def __init__(self, standard: Any, infinitesimal: Any) -> None:
-        self._parts = as_parts(standard, infinitesimal)
-        self._labels: Described | None = None
+    def __init__(self, standard: Any, infinitesimal: Any = ...) -> None:
+        if infinitesimal is ...:  # not None, which may be a part that is missing by mistake
+            A_s = as_part(standard)
+            self._parts = A_s, zeros_like(A_s)
+        else:
+            self._parts = as_parts(standard, infinitesimal)
+        self._field: Description | None = None
 
     @property
     def standard(self) -> Part:
@@ -66,7 +64,7 @@ class DualArray:
 
     @property
     def infinitesimal(self) -> Part:
-        """A_i, as the same kind of array."""
+        """A_i, as a NumPy or a Dask array."""
         return self._parts[1]
 
     @property
@@ -88,20 +86,20 @@ class DualArray:
     @property
     def T(self) -> DualArray:
         """The transpose."""
-        return self._map(lambda x: x.T)
+        return self._map(lambda part: part.T)
 
     @property
     def H(self) -> DualArray:
         """The conjugate transpose."""
-        return self.T._map(lambda x: x.conj()) if self.dtype.kind == "c" else self.T
+        return self.T._map(lambda part: part.conj()) if self.dtype.kind == "c" else self.T
 
     def compute(self, **options: Any) -> DualArray:
-        """The same array with its parts in NumPy arrays. Options go to Dask."""
-        return with_labels(DualArray(*dask.compute(*self._parts, **options)), self._labels)
+        """Compute both parts, and return them in NumPy arrays. Options go to Dask."""
+        return with_field(DualArray(*dask.compute(*live_parts(self), **options)), self._field)
 
     def persist(self, **options: Any) -> DualArray:
-        """The same array with its parts held by the scheduler. Options go to Dask."""
-        return with_labels(DualArray(*dask.persist(*self._parts, **options)), self._labels)
+        """Compute both parts, and leave them with the scheduler. Options go to Dask."""
+        return with_field(DualArray(*dask.persist(*live_parts(self), **options)), self._field)
 
     def to_zarr(
         self,
@@ -113,6 +111,8 @@ class DualArray:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Store a matrix as a Zarr group with the arrays "standard" and "infinitesimal".
+
+        An ordinary matrix has the one array "ordinary" instead.
 
         Parameters
         ----------
@@ -127,42 +127,60 @@ class DualArray:
         storage_options : mapping, optional
             Passed to fsspec when `path` is a URL.
         """
-        from daskdual.stores.matrices import save_dual
+        from daskdual.jobs import methods
 
-        save_dual(self, path, chunks, compress, overwrite, storage_options)
+        methods.save_dual(
+            self,
+            path,
+            chunks=chunks,
+            compress=compress,
+            overwrite=overwrite,
+            storage_options=storage_options,
+        )
 
     def _map(self, function: Callable[[Part], Part]) -> DualArray:
-        return DualArray(*map(function, self._parts))
+        return DualArray(*map(function, live_parts(self)))
 
     def __getitem__(self, index: Any) -> DualArray:
-        return self._map(lambda x: x[index])
+        selection = self._map(lambda part: part[index])
+        return with_field(selection, after_indexing(self._field, index, shape=self.shape))
 
     def __neg__(self) -> DualArray:
-        return self._map(lambda x: -x)
+        return with_field(self._map(lambda part: -part), after_scaling(self._field, -1))
 
     def __add__(self, other: Any) -> DualArray:
-        s, i = self._operand(other)
-        return DualArray(self.standard + s, self.infinitesimal + i)
+        B_s, B_i = self._parts_of_operand(other)
+        return self._outcome(other, self.standard + B_s, lambda: self.infinitesimal + B_i)
 
     def __sub__(self, other: Any) -> DualArray:
-        s, i = self._operand(other)
-        return DualArray(self.standard - s, self.infinitesimal - i)
+        B_s, B_i = self._parts_of_operand(other)
+        return self._outcome(other, self.standard - B_s, lambda: self.infinitesimal - B_i)
 
     def __rsub__(self, other: Any) -> DualArray:
         return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> DualArray:
-        s, i = self._operand(other)
-        return DualArray(self.standard * s, self.infinitesimal * s + self.standard * i)
+        A_s, A_i = self._parts
+        B_s, B_i = self._parts_of_operand(other)
+        product = self._outcome(other, A_s * B_s, lambda: A_i * B_s + A_s * B_i)
+        return with_field(product, after_scaling(self._field, other))
 
     def __truediv__(self, other: Any) -> DualArray:
-        s, i = self._operand(other)
-        quotient = self.standard / s
-        return DualArray(quotient, (self.infinitesimal - quotient * i) / s)
+        B_s, B_i = self._parts_of_operand(other)
+        ratio = self.standard / B_s
+        quotient = self._outcome(other, ratio, lambda: (self.infinitesimal - ratio * B_i) / B_s)
+        return with_field(quotient, after_scaling(self._field, other, divide=True))
 
     def __rtruediv__(self, other: Any) -> DualArray:
-        quotient = self._operand(other)[0] / self.standard
-        return DualArray(quotient, -quotient * self.infinitesimal / self.standard)
+        B_s, _ = self._parts_of_operand(other)  # a dual operand would have done the division
+        ratio = B_s / self.standard
+        return self._outcome(other, ratio, lambda: -ratio * self.infinitesimal / self.standard)
+
+    def _outcome(self, other: Any, standard: Part, infinitesimal: Callable[[], Part]) -> DualArray:
+        """The result of an operation, whose ε part is worked out only if an operand has one."""
+        if is_ordinary(self) and is_ordinary(other):
+            return DualArray(standard)
+        return DualArray(standard, infinitesimal())
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -170,10 +188,11 @@ class DualArray:
     def __matmul__(self, other: Any) -> DualArray:
         if not isinstance(other, DualArray):
             other = as_array(other)
-        if not (self.ndim and other.ndim) or self.shape[-1] != other.shape[0]:
+        if self.ndim == 0 or other.ndim == 0 or self.shape[-1] != other.shape[0]:
             raise InputError(f"shapes {self.shape} and {other.shape} cannot be multiplied")
-        if not isinstance(other, DualArray):
-            return self._map(lambda x: x @ other)
+        if is_ordinary(other):
+            B_s = other.standard if isinstance(other, DualArray) else other
+            return self._map(lambda part: part @ B_s)
         return DualArray(
             self.standard @ other.standard,
             self.infinitesimal @ other.standard + self.standard @ other.infinitesimal,
@@ -182,8 +201,8 @@ class DualArray:
     def __rmatmul__(self, other: Any) -> DualArray:
         return self.T.__matmul__(as_array(other).T).T
 
-    def _operand(self, other: Any) -> tuple[Any, Any]:
-        """The parts of the other side of an elementwise operation."""
+    def _parts_of_operand(self, other: Any) -> tuple[Any, Any]:
+        """The two parts of the other side of an elementwise operation."""
         if isinstance(other, int | float | complex):
             return other, 0  # a Python scalar must not widen float32
         if not isinstance(other, DualArray):
@@ -195,21 +214,28 @@ class DualArray:
             raise InputError(f"shapes {self.shape} and {other.shape} do not match") from None
         return other.standard, other.infinitesimal
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if is_ordinary(self):  # whose zeros would be written out, and no longer be known
+            return DualArray, (self.standard,)
+        return super().__reduce_ex__(protocol)
+
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
         raise InputTypeError("a DualArray has two parts: take `.standard` or `.infinitesimal`")
 
     def __repr__(self) -> str:
-        facts = f"shape={self.shape}, dtype={self.dtype}"
+        heading = f"shape={self.shape}, dtype={self.dtype}"
         if is_lazy(self):
-            return f"DualArray({facts}, chunks={self.standard.chunksize})"
-        standard, infinitesimal = map(_values, self._parts, ("  standard=", "  infinitesimal="))
-        return f"DualArray({facts},\n{standard},\n{infinitesimal})"
+            return f"DualArray({heading}, chunks={self.standard.chunksize})"
+        standard = printed(self.standard, prefix="  standard=")
+        infinitesimal = printed(self.infinitesimal, prefix="  infinitesimal=")
+        return f"DualArray({heading},\n{standard},\n{infinitesimal})"
 
     def _repr_html_(self) -> str:
-        values = zip(("A_s", "A_i"), map(_values, self._parts), strict=True)
-        return table(
-            "DualArray: A_s + A_i ε", [*array_rows(self), *(() if is_lazy(self) else values)]
-        )
+        rows = array_rows(self)
+        if not is_lazy(self):
+            rows.append(("A_s", printed(self.standard)))
+            rows.append(("A_i", printed(self.infinitesimal)))
+        return html_table("DualArray: A_s + A_i ε", rows)
 
     # Dask's collection protocol.
 
@@ -217,42 +243,48 @@ class DualArray:
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
 
     def __dask_graph__(self) -> HighLevelGraph | None:
-        return HighLevelGraph.merge(*(x.dask for x in self._parts)) if is_lazy(self) else None
+        if not is_lazy(self):
+            return None
+        return joint_graph(live_parts(self))
 
     def __dask_keys__(self) -> list[Any]:
-        return [x.__dask_keys__() for x in self._parts]
+        return [part.__dask_keys__() for part in live_parts(self)]
 
     def __dask_layers__(self) -> tuple[str, ...]:
-        return tuple(x.name for x in self._parts)
+        return tuple(part.name for part in live_parts(self))
 
     def __dask_tokenize__(self) -> str:
         return tokenize("DualArray", *self._parts)
 
     def __dask_postcompute__(self) -> tuple[Any, ...]:
-        return _finalize, ([x.__dask_postcompute__() for x in self._parts], self._labels)
+        return _finalize, ([part.__dask_postcompute__() for part in live_parts(self)], self._field)
 
     def __dask_postpersist__(self) -> tuple[Any, ...]:
-        return _rebuild, ([x.__dask_postpersist__() for x in self._parts], self._labels)
+        return _rebuild, ([part.__dask_postpersist__() for part in live_parts(self)], self._field)
 
 
-def _values(part: Part, name: str = "") -> str:
-    return name + np.array2string(part, 100, 4, prefix=name, threshold=36, edgeitems=3)
-
-
-def _finalize(blocks: Sequence[Any], steps: Sequence[Any], labels: Described | None) -> DualArray:
-    parts = (step(b, *args) for b, (step, args) in zip(blocks, steps, strict=True))
-    return with_labels(DualArray(*parts), labels)
+def _finalize(
+    blocks: Sequence[Any], recipes: Sequence[Any], field: Description | None
+) -> DualArray:
+    """Assemble the computed blocks of each part, by the function and arguments that Dask gave."""
+    parts = [
+        assemble(part_blocks, *arguments)
+        for part_blocks, (assemble, arguments) in zip(blocks, recipes, strict=True)
+    ]
+    return with_field(DualArray(*parts), field)
 
 
 def _rebuild(
-    graph: Any, steps: Sequence[Any], labels: Described | None, **options: Any
+    graph: Any, recipes: Sequence[Any], field: Description | None, **options: Any
 ) -> DualArray:
-    return with_labels(DualArray(*(step(graph, *args, **options) for step, args in steps)), labels)
+    """Put each part on a persisted graph, by the function and arguments that Dask gave."""
+    parts = [rebuild(graph, *arguments, **options) for rebuild, arguments in recipes]
+    return with_field(DualArray(*parts), field)
 
 
-def with_labels(A: DualArray, labels: Described | None) -> DualArray:
-    """Say what the rows and columns of a new matrix stand for. Arithmetic forgets it."""
-    A._labels = labels
+def with_field(A: DualArray, field: Description | None) -> DualArray:
+    """Say what the rows and the columns of a new matrix stand for, and return it."""
+    A._field = field
     return A
 
 
@@ -261,27 +293,52 @@ def is_lazy(A: DualArray) -> bool:
     return isinstance(A.standard, da.Array)
 
 
+def is_ordinary(A: object) -> bool:
+    """Whether an array or a number is known to have no ε part."""
+    return not isinstance(A, DualArray) or is_zeros(A.infinitesimal)
+
+
+def live_parts(A: DualArray) -> tuple[Part, ...]:
+    """The parts that hold values: both, or A_s alone of an ordinary array."""
+    return (A.standard,) if is_ordinary(A) else (A.standard, A.infinitesimal)
+
+
+def highest_rank(A: DualArray) -> int:
+    """The most modes that A_s can have, by its shape and by what was taken off its rows.
+
+    The rounding of a large mean leaves a trace where it was taken off, which is no mode.
+    """
+    m, n = A.shape
+    removed = A._field.removed_rank if A._field else 0
+    return min(m, max(n - removed, 1))
+
+
 def array_rows(A: DualArray) -> list[tuple[str, str]]:
-    """A description in labelled lines. Nothing is computed."""
-
-    def times(shape: Sequence[int]) -> str:
-        return " × ".join(f"{length:,}" for length in shape) or "scalar"
-
+    """Describe an array in labelled lines. Nothing is computed."""
+    size = format_bytes(sum(part.nbytes for part in live_parts(A)))
     rows = [
-        ("shape", f"{times(A.shape)} {A.dtype}"),
-        ("size", f"{format_bytes(2 * A.standard.nbytes)} in both parts"),
-        ("chunks", times(A.standard.chunksize) if is_lazy(A) else "none: it is in memory"),
+        ("shape", f"{shape_in_words(A.shape)} {A.dtype}"),
+        ("size", f"{size}, with no ε part" if is_ordinary(A) else f"{size} in both parts"),
+        (
+            "chunks",
+            shape_in_words(A.standard.chunksize) if is_lazy(A) else "none: it is in memory",
+        ),
     ]
-    return rows + (A._labels.rows() if A._labels else [])
+    if A._field:
+        rows += A._field.describe()
+    return rows
 
 
-def matrix_shape(A: object) -> tuple[int, int]:
-    """The shape of `A`, which must be a dual matrix with entries."""
-    if not isinstance(A, DualArray):
-        raise InputTypeError(
-            f"expected a DualArray, but got a {type(A).__name__}: "
-            "build one with DualArray(standard, infinitesimal), open_dual or from_timeseries"
-        )
+def as_matrix(A: Any) -> DualArray:
+    """Take a dual matrix as it is, a pair for its two parts, and one array for an ordinary one."""
+    is_pair = isinstance(A, tuple) and len(A) == 2
+    matrix = A if isinstance(A, DualArray) else DualArray(*(A if is_pair else [A]))
+    matrix_shape(matrix)
+    return matrix
+
+
+def matrix_shape(A: DualArray) -> tuple[int, int]:
+    """The shape of `A`, which must be a matrix with entries."""
     if A.ndim != 2 or 0 in A.shape:
         raise InputError(f"expected a matrix with rows and columns, but the shape is {A.shape}")
     return A.shape[0], A.shape[1]

@@ -52,6 +52,10 @@ class StorageError(RunError, OSError):
     """The storage refused a write, or kept failing."""
 
 
+class StorageFullError(StorageError):
+    """A disk or a quota is full."""
+
+
 class RankWarning(UserWarning):
     """The rank is lower than was asked for, misses a tolerance, or cuts a repeated value."""
 
@@ -60,9 +64,15 @@ class ConvergenceWarning(UserWarning):
     """Some modes, or their derivatives, did not reach the accuracy that was asked for."""
 
 
+class DriftWarning(UserWarning):
+    """An updated result no longer stands for its whole record: it is time to compute afresh."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into daskdual."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals["__name__"].partition(".")[0] == "daskdual":
-        frame, level = frame.f_back, level + 1
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "daskdual":
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

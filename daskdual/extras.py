@@ -6,8 +6,8 @@ from typing import Any
 from daskdual.errors import MissingExtraError
 
 
-def optional(module: str, extra: str, purpose: str) -> Any:
-    """The module, or an error that says how to install it."""
+def import_optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a module, or raise an error that names its purpose and the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -4,20 +4,25 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 
-def table(caption: str, rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
-    """A table whose first column names its rows, unless it has a header."""
-
-    def line(cells: Sequence[str], heads: int) -> str:
-        tags = ("th" if j < heads else "td" for j in range(len(cells)))
-        inner = (
-            f'<{t} style="text-align:left;white-space:pre-wrap">{escape(c)}</{t}>'
-            for t, c in zip(tags, cells, strict=True)
-        )
-        return f"<tr>{''.join(inner)}</tr>"
-
-    lines = [line(header, len(header))] if header else []
-    lines += [line(row, 0 if header else 1) for row in rows]
-    title = (
-        f'<caption style="text-align:left"><b>{escape(caption)}</b></caption>' if caption else ""
-    )
+def html_table(caption: str, rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
+    """Render a table. Its first column names its rows, unless it has a header."""
+    title = ""
+    if caption:
+        title = f'<caption style="text-align:left"><b>{escape(caption)}</b></caption>'
+    if header:
+        lines = [_row(header, heading_cells=len(header))]
+        lines += [_row(row, heading_cells=0) for row in rows]
+    else:
+        lines = [_row(row, heading_cells=1) for row in rows]
     return f"<table>{title}{''.join(lines)}</table>"
+
+
+def _row(cells: Sequence[str], *, heading_cells: int) -> str:
+    """Render a row, of which the first `heading_cells` cells are headings."""
+    rendered = []
+    for column, text in enumerate(cells):
+        tag = "th" if column < heading_cells else "td"
+        rendered.append(
+            f'<{tag} style="text-align:left;white-space:pre-wrap">{escape(text)}</{tag}>'
+        )
+    return f"<tr>{''.join(rendered)}</tr>"

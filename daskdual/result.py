@@ -4,19 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
 from os import PathLike
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 
+from daskdual.arrays.limits import MEMORY_LIMIT
 from daskdual.arrays.parts import Array
-from daskdual.dual import Described, DualArray
-from daskdual.markup import table
+from daskdual.description import Description
+from daskdual.dual import DualArray
+from daskdual.errors import TooLargeError
+from daskdual.linalg.error_estimates import Errors
+from daskdual.linalg.lift import Form
+from daskdual.linalg.unseen import Unseen
+from daskdual.markup import html_table
+from daskdual.quality import Quality
 
-Form: TypeAlias = Literal["concise", "compact"]
-CLOSE = 0.01  # the relative gap under which two singular values are not told apart
+SEPARATING_GAP = 0.01  # the relative gap under which two singular values are not told apart
+COPIES_TO_GATHER = 2  # of a lazy factor: its chunks, and the array that they make
+MOST_LISTED = 8  # values in one line of text
 
 
 class DualNumber(NamedTuple):
@@ -26,50 +33,9 @@ class DualNumber(NamedTuple):
     infinitesimal: float
 
     def __repr__(self) -> str:
-        standard, infinitesimal = (float(f"{x:.6g}") for x in self)
+        standard = float(f"{self.standard:.6g}")
+        infinitesimal = float(f"{self.infinitesimal:.6g}")
         return f"DualNumber({standard=}, {infinitesimal=})"
-
-
-@dataclass(frozen=True, repr=False)
-class Errors:
-    """The relative errors that a decomposition learned of itself, at no extra read.
-
-    Attributes
-    ----------
-    re1, re2 : float
-        The relative Frobenius errors of the standard and the infinitesimal part.
-        `re2` is None for the "dual-qr" method, whose passes do not yield it.
-    floor : float
-        The level under which these figures are lost to cancellation. A figure equal to
-        `floor` means "below `floor`"; `relative_errors` measures the true one.
-    """
-
-    re1: float
-    re2: float | None
-    floor: float
-
-    def describe(self, value: float | None) -> str:
-        """Put `re1` or `re2` in words."""
-        if value is None:
-            return "not measured"
-        return f"below {value:.1e}" if 0 < value <= self.floor else f"{value:.4g}"
-
-    def __repr__(self) -> str:
-        return f"Errors({self})"
-
-    def __str__(self) -> str:
-        return f"RE1 {self.describe(self.re1)}, RE2 {self.describe(self.re2)}"
-
-
-class Quality(NamedTuple):
-    """What a run learned of its single modes."""
-
-    residuals: Array | None = None
-    following: float | None = None  # the first singular value left out, if one was seen
-    unconverged: tuple[int, ...] = ()  # the modes that missed an accuracy which was sought
-    sweeps: int | None = None
-    updates: int = 0
-    neglected: float | None = None  # a bound on the 2-norm of all that they have not seen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,9 +67,10 @@ class DualSVD:
     norms: tuple[float, float]
     parameters: Mapping[str, Any]
     source: Mapping[str, Any] = field(default_factory=dict)
-    _labels: Described | None = None
-    _grams: Array | None = None  # as a stored result keeps them; see `grams_of`
+    _field: Description | None = None
+    _grams: Array | None = None  # the products of the factors, if a store has kept them
     _quality: Quality = field(default_factory=Quality)
+    _reads_store: bool = False  # whether what is lazy only reads a stored result
 
     @property
     def rank(self) -> int:
@@ -131,38 +98,62 @@ class DualSVD:
         return np.full(self.rank, np.nan) if known is None else known
 
     @property
+    def drift(self) -> Array:
+        """For each mode, a bound on σ_true / σ − 1, where σ_true is that of the whole matrix.
+
+        It covers what the first run left unconverged, and all that each `update` has dropped.
+        """
+        S = self.S.standard
+        drift: Array = self._unseen.singular_bounds(S)[:-1] / S - 1
+        return drift
+
+    @property
     def separated(self) -> Array:
         """For each mode, whether its singular value stands apart from its neighbours.
 
-        Within 1% of a neighbour, or within their residuals, a small change in A_s mixes the
-        vectors of the two. Only their common span then means much. The last mode is compared
-        with the first one left out, unless the run had no oversampling or is of format 1.
+        Within 1% of a neighbour, or within their residuals or their `drift`, a small change in
+        A_s mixes the vectors of the two. Only their common span then means much. The last mode is
+        compared with the first one left out, unless the run had no oversampling or is of format 1.
         """
         S = np.append(self.S.standard.astype(float), self._quality.following or 0)
-        blur = np.append(np.nan_to_num(self.residuals), 0) * S
-        gaps = S[:-1] - S[1:]
-        apart = (gaps >= CLOSE * S[1:]) & ((gaps > blur[:-1] + blur[1:]) | (S[1:] == 0))
-        separated: Array = apart & np.append(True, apart[:-1])
+        if self._quality.updates:
+            at_least = S - self._unseen.error
+            at_most = self._unseen.singular_bounds(self.S.standard)
+        else:
+            uncertainty = np.append(np.nan_to_num(self.residuals), 0) * S
+            at_least = S - uncertainty
+            at_most = S + uncertainty
+        is_certain = (at_least[:-1] > at_most[1:]) | (at_most[1:] == 0)
+        apart_from_next = (S[:-1] - S[1:] >= SEPARATING_GAP * S[1:]) & is_certain
+        apart_from_previous = np.append(True, apart_from_next[:-1])
+        separated: Array = apart_from_next & apart_from_previous
         return separated
+
+    @property
+    def _unseen(self) -> Unseen:
+        return self._quality.bounds(
+            self.S.standard, norm=self.norms[0], errors=self.errors, parameters=self.parameters
+        )
 
     @property
     def time_unit(self) -> str | None:
         """The unit of time of the derivative, for a matrix from `from_timeseries` that knows it."""
-        return self._labels.unit if self._labels else None
+        return self._field.time_unit if self._field else None
 
     def reconstruct(self) -> DualArray:
         """The product U diag(S) V*, lazy if a factor is."""
         return (self.U * self.S) @ self.V.H
 
     def compute(self, **options: Any) -> DualSVD:
-        """The same decomposition with its factors in NumPy arrays. Options go to Dask."""
+        """Compute the factors, and return them in NumPy arrays. Options go to Dask."""
         U, V = dask.compute(self.U, self.V, **options)
-        return replace(self, U=U, V=V, _labels=self._labels and self._labels.computed(**options))
+        computed_field = self._field.compute(**options) if self._field else None
+        return replace(self, U=U, V=V, _field=computed_field)
 
     def persist(self, **options: Any) -> DualSVD:
-        """The same decomposition with its factors held by the scheduler. Options go to Dask."""
+        """Compute the factors, and leave them with the scheduler. Options go to Dask."""
         U, V = dask.persist(self.U, self.V, **options)
-        return replace(self, U=U, V=V)
+        return replace(self, U=U, V=V, _reads_store=False)
 
     def to_zarr(
         self,
@@ -182,9 +173,9 @@ class DualSVD:
         storage_options : mapping, optional
             Passed to fsspec when `path` is a URL.
         """
-        from daskdual.stores.results import save_svd
+        from daskdual.jobs import methods
 
-        save_svd(self, path, overwrite, storage_options)
+        methods.save_svd(self, path, overwrite=overwrite, storage_options=storage_options)
 
     def to_xarray(self) -> Any:
         """The factors as an `xarray.Dataset`, lazy where they are.
@@ -201,9 +192,9 @@ class DualSVD:
             of its share of the variance, from its `effective_steps`. With several variables,
             the name of each map ends in that of its variable.
         """
-        from daskdual.fields.maps import to_dataset
+        from daskdual.jobs import methods
 
-        return to_dataset(self)
+        return methods.to_dataset(self)
 
     def to_field(self, modes: int | Sequence[int] | slice | None = None) -> Any:
         """The field as some modes give it, in its own units, with what was removed put back.
@@ -219,9 +210,9 @@ class DualSVD:
         xarray.DataArray
             Lazy. A Dataset if several variables were decomposed together.
         """
-        from daskdual.fields.maps import to_field
+        from daskdual.jobs import methods
 
-        return to_field(self, modes)
+        return methods.to_field(self, modes)
 
     def transform(self, x: Any) -> Any:
         """The time courses σ V_s of other steps, under the stored preparation.
@@ -229,109 +220,78 @@ class DualSVD:
         Parameters
         ----------
         x : array, xarray object, str or path
-            As for `from_timeseries`, on the same grid.
+            The steps, on the result's grid, in any form that `from_timeseries` takes.
 
         Returns
         -------
         xarray.DataArray
             Over time and mode.
         """
-        from daskdual.jobs.projection import transform
+        from daskdual.jobs import methods
 
-        return transform(self, x)
+        return methods.transform(self, x)
 
     def update(self, x: Any) -> DualSVD:
         """The decomposition of the same field with further steps, which alone are read.
 
         Means and trends follow the new steps; weights, mask and deviations stay. Of the old
-        steps only the kept modes are seen, so the summary gives a bound on the error of S, and
-        the residuals and RE2 are unknown.
+        steps only the kept modes are seen, so `drift` bounds the error of S, and the residuals
+        and RE2 are unknown. Each mode keeps its sign, or its phase. The result of a slice in time
+        keeps its fit as it is.
 
         Parameters
         ----------
         x : array, xarray object, str or path
-            As for `from_timeseries`, on the same grid. Steps up to the result's last time are
-            skipped. If there are no times, all the steps are new.
+            The steps, on the result's grid, in any form that `from_timeseries` takes. Those up to
+            the result's last time are skipped. If there are no times, all the steps are new.
 
         Returns
         -------
         DualSVD
-            This one, if no step is new.
-        """
-        from daskdual.jobs.updates import update
+            This one, if no step is new. Steps that are not yet written do not count.
 
-        return update(self, x)
+        Warns
+        -----
+        DriftWarning
+            If a mode is no longer separated, or a point that was left out now has data.
+        """
+        from daskdual.jobs import methods
+
+        return methods.update(self, x)
+
+    def __copy__(self) -> DualSVD:
+        return replace(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Take the values of lazy factors along: their workers and their files will be gone."""
+        if self._reads_store:
+            return vars(self)
+        if not self._fits_in_memory:
+            raise TooLargeError("the factors are too large to pickle: store them with to_zarr")
+        return vars(self.compute())
+
+    @property
+    def _fits_in_memory(self) -> bool:
+        is_in_memory = all(isinstance(factor.standard, np.ndarray) for factor in self)
+        both_parts = 2 * (self.U.standard.nbytes + self.V.standard.nbytes)
+        return is_in_memory or COPIES_TO_GATHER * both_parts <= MEMORY_LIMIT
 
     def __iter__(self) -> Iterator[DualArray]:
         return iter((self.U, self.S, self.V))
 
     def __repr__(self) -> str:
-        facts = f"shape={self.shape}, rank={self.rank}, {self.form}"
-        return f"DualSVD({facts}, S=[{_leading(self.S.standard, '.4g')}], {self.errors})"
+        heading = f"shape={self.shape}, rank={self.rank}, {self.form}"
+        return f"DualSVD({heading}, S=[{abridged(self.S.standard, style='.4g')}], {self.errors})"
 
     def _repr_html_(self) -> str:
-        return table("DualSVD: A ≈ U diag(S) V*", summary_rows(self))
+        from daskdual.jobs import methods
+
+        return html_table("DualSVD: A ≈ U diag(S) V*", methods.summary_rows(self))
 
 
-def _leading(values: Array, style: str = ".6g") -> str:
-    shown = [format(value, style) for value in values]
-    return "  ".join(shown if len(shown) <= 8 else [*shown[:6], "…", shown[-1]])
-
-
-def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
-    """A description in labelled lines. Nothing is computed."""
-    (m, n), errors, options = f.shape, f.errors, f.parameters
-    method, verdict = str(options.get("method")), ""
-    if "seed" in options:
-        q = options["power_iterations"]
-        steps = f"{f._quality.sweeps} of up to {options.get('max_sweeps')} sweeps"
-        steps = f"q = {q}" if q is not None else "updates" if f._quality.updates else steps
-        method += f", p = {options['oversampling']}, {steps}, seed {options['seed']}"
-    if tol := options.get("tol"):
-        verdict = f", which {'meets' if errors.re1 <= tol else 'MISSES'} tol = {tol:g}"
-    return [
-        ("matrix", f"{m:,} × {n:,} {f.U.dtype}"),
-        *(f._labels.rows() if f._labels else []),
-        (
-            "rank",
-            f"{f.rank}, {f.form} form" + ", true derivatives" * bool(options.get("derivative")),
-        ),
-        ("method", method),
-        ("singular values", _leading(f.S.standard)),
-        *([("their ε parts", _leading(f.S.infinitesimal))] if f.form == "compact" else []),
-        ("share of variance", _leading(f.variance_fraction, ".2%")),
-        *_quality_rows(f, _leading(f.residuals, ".0e")),
-        ("RE1", errors.describe(errors.re1) + verdict),
-        ("RE2", errors.describe(errors.re2)),
-    ]
-
-
-def _quality_rows(f: DualSVD, residuals: str) -> Iterator[tuple[str, str]]:
-    if count := f._quality.updates:
-        low = np.hypot(1, (f._quality.neglected or 0) / f.S.standard.astype(float)) - 1
-        yield "updated", f"{count:,} time{'s' * (count > 1)}, from the kept modes of the old steps"
-        yield "σ too low by at most", _leading(low, ".2%")
-        yield "residuals", "unknown after an update"
-    elif np.isnan(f.residuals).all():
-        yield "residuals", "not recorded"
-    else:
-        yield "residuals", f"{residuals}, at most {f.residuals.max():.1e}"
-    if missed := f._quality.unconverged:
-        yield "NOT CONVERGED", f"{mode_list(missed)}, to {f.parameters['accuracy']:g}"
-    if close := np.flatnonzero(~f.separated).tolist():
-        yield "not separated", f"{mode_list(close)}: too close to a neighbour to be read alone"
-
-
-def mode_list(modes: Sequence[int]) -> str:
-    """Ascending modes in words, as in "modes 0, 3–7"."""
-    runs = ([j for _, j in run] for _, run in groupby(enumerate(modes), lambda x: x[1] - x[0]))
-    words = (f"{run[0]}–{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs)
-    return f"mode{'s' * (len(modes) > 1)} {', '.join(words)}"
-
-
-def cautions(f: DualSVD) -> list[list[str]]:
-    """For each mode, the reasons not to read it alone."""
-    return [
-        ["not converged"] * (j in f._quality.unconverged) + ["too close to a neighbour"] * close
-        for j, close in enumerate((~f.separated).tolist())
-    ]
+def abridged(values: Array, style: str = ".6g") -> str:
+    """Format one value for each mode in one line. Of many, only the first ones and the last."""
+    texts = [format(value, style) for value in values]
+    if len(texts) > MOST_LISTED:
+        texts = [*texts[: MOST_LISTED - 2], "…", texts[-1]]
+    return "  ".join(texts)

@@ -1,3 +1,7 @@
+import collections
+import io
+import itertools
+import logging
 import os
 import subprocess
 import sys
@@ -25,6 +29,17 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Leave half the cases of each `half_slow` test to `make test-slow`."""
+    counters = collections.defaultdict(itertools.count)
+    for item in items:
+        if item.get_closest_marker("half_slow"):
+            number = next(counters[item.function])
+            if number.bit_count() % 2:  # every second case might be all those of one dtype
+                item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     """Tests run side by side, and spinning BLAS threads would slow them several times over."""
@@ -37,6 +52,14 @@ def small_tiles():
     """Merge no chunks, so that small matrices have many panels."""
     with dask.config.set({"daskdual.tile-size": 64}):
         yield
+
+
+@pytest.fixture
+def logged(monkeypatch):
+    """A function that gives what daskdual has logged. `caplog` misses it after any command."""
+    stream = io.StringIO()
+    monkeypatch.setattr(logging.getLogger("daskdual"), "handlers", [logging.StreamHandler(stream)])
+    return stream.getvalue
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,9 @@ import tempfile
 import time
 from contextlib import suppress
 
+import numpy as np
 import psutil
+import zarr
 
 from tests.conftest import Outcome, command
 from tests.support import with_spectrum
@@ -15,6 +17,7 @@ from tests.support import with_spectrum
 # Forty small panels make each pass long enough to be hit.
 MANY_PANELS = {"DASK_DASKDUAL__TILE_SIZE": "14400"}
 OPTIONS = ("--rank", 3, "--oversampling", 2, "--power-iterations", 1)
+FRAMES_OPTIONS = ("--time", 0, "--center", "--no-copy", "--rank", 3, "--accuracy", 1e-10)
 STAGES = ("pass 1 of 3", "pass 2 of 3", "pass 3 of 3", "writing")
 
 
@@ -22,6 +25,15 @@ def slow_input(path):
     A = with_spectrum(24_000, 12, [0.7**j for j in range(12)])
     A.to_zarr(path, chunks=(600, 12))
     return A
+
+
+def stored_frames(path, steps, dtype="float64", **options):
+    """Store frames with land and a slow decay, four to a chunk, and return them."""
+    values = 1e3 / np.arange(1, min(steps, 100) + 1)
+    x = 280 + with_spectrum(40 * 50, steps, values).standard.T.reshape(-1, 40, 50)
+    x[:, 10:20, 20:40] = np.nan
+    zarr.create_array(path, data=x.astype(dtype), chunks=(4, 40, 50), **options)
+    return x.astype(dtype)
 
 
 def until(condition, seconds=40):

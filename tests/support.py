@@ -12,7 +12,7 @@ import zarr
 from zarr.storage import LocalStore, WrapperStore
 
 import daskdual as dd
-from daskdual.execution.executors import Executor
+from daskdual.engine.execution.executors import Executor
 
 DTYPES = ["float64", "complex128", "float32", "complex64"]
 RANDOMIZED = {
@@ -147,10 +147,10 @@ def interrupted(words):
     """Fail the first pass whose name has these words, as a cluster that went away would."""
     run = Executor.run
 
-    def failing(self, label, *args):
+    def failing(self, label, *args, **kwargs):
         if words in label:
             raise dd.RunError("interrupted")
-        return run(self, label, *args)
+        return run(self, label, *args, **kwargs)
 
     with mock.patch.object(Executor, "run", failing):
         yield

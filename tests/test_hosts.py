@@ -85,13 +85,15 @@ def test_a_matrix_survives_a_partition_a_death_and_a_newcomer(keeping, stage, ne
     assert network.workers[-1].traffic()[1] > 10**6, "the newcomer did no work"
 
 
-def test_so_does_a_field_of_compressed_frames(network, tmp_path):
+@pytest.mark.parametrize("keeping", ["--checkpoint", "--no-checkpoint"])
+def test_so_does_a_field_of_frames_that_the_workers_add_up_in_place(keeping, network, tmp_path):
     x = 280 + with_spectrum(60 * 90, 1_280, 1e3 / np.arange(1, 61)).standard.T.reshape(-1, 60, 90)
     x[:, 10:30, 20:50] = np.nan
     zarr.create_array(tmp_path / "in", data=x, chunks=(5, 60, 90))
     copy(network, tmp_path / "in", "s3://shared/in")
     network.grow_to(8)
     options = *OPTIONS, "--time", 0, "--center", "--accuracy", 1e-11, "--max-sweeps", 20
+    options += "--no-copy", keeping
     log = decompose(network, "in", 500_000, *options, meanwhile=faults(network, "pass 2"))
     assert "second read" not in log
     expected = dd.cdsvd(dd.from_timeseries(x, 0, center=True), RANK)

@@ -1,4 +1,7 @@
-"""What has been released keeps working. A release adds to these tables, and never takes away."""
+"""What has been released keeps working. A release adds to these tables, and never takes away.
+
+They hold the interface of 31aabbc and of 307f434.
+"""
 
 import inspect
 import json
@@ -13,7 +16,7 @@ from daskdual.cli import app
 
 RANDOMIZED = (
     "A rank= oversampling= power_iterations= method= seed= "
-    "* tol= max_rank= dual_omega= scratch= checkpoint= progress="
+    "* tol= max_rank= accuracy= max_sweeps= derivative= dual_omega= scratch= checkpoint= progress="
 )
 SIGNATURES = {  # a parameter with = may be left out
     "DualArray": "standard infinitesimal",
@@ -25,26 +28,36 @@ SIGNATURES = {  # a parameter with = may be left out
     "DualSVD.compute": "self",
     "DualSVD.persist": "self",
     "DualSVD.reconstruct": "self",
+    "DualSVD.to_field": "self modes=",
     "DualSVD.to_xarray": "self",
     "DualSVD.to_zarr": "self path * overwrite= storage_options=",
+    "DualSVD.transform": "self x",
+    "DualSVD.update": "self x",
     "Errors": "re1 re2 floor",
+    "Errors.describe": "self value",
     "Plan.to_dict": "self",
     "RelativeErrors": "re1 re2",
+    "Wave.maps": "self variable=",
     "Wave.reconstruct": "self",
     "Wave.to_xarray": "self",
     "ccdsvd": "A rank= * P=",
     "cdsvd": "A rank=",
     "expected_error_bound": "singular_values rank oversampling=",
     "find_waves": "f min_score=",
-    "from_timeseries": "x time= dt= scheme= center= * weights= variable= storage_options=",
+    "from_timeseries": "x time= dt= scheme= center= * weights= variable= anomalies= "
+    "detrend= standardize= gaps= mask= max_step= mask_invalid= storage_options=",
     "norm": "A",
-    "open_dual": "path infinitesimal= * variable= storage_options=",
+    "open_dual": "path infinitesimal= * variable= mask_invalid= storage_options=",
     "open_svd": "path * storage_options=",
-    "plan": "A rank oversampling= power_iterations= method= * scratch=",
-    "plot.mode": "f index=",
-    "plot.pairing": "f",
-    "plot.spectrum": "f",
-    "plot.wave": "wave",
+    "plan": "A rank oversampling= power_iterations= method= * max_sweeps= derivative= scratch=",
+    "plot.amplitude_phase": "wave into=",
+    "plot.animation": "wave frames= into=",
+    "plot.frequencies": "f into=",
+    "plot.hovmoller": "source along= into=",
+    "plot.mode": "f index= into= * variable=",
+    "plot.pairing": "f into=",
+    "plot.spectrum": "f into=",
+    "plot.wave": "wave into=",
     "qr": "A",
     "quasi_metric": "A B",
     "rccdsvd": RANDOMIZED,
@@ -54,11 +67,13 @@ SIGNATURES = {  # a parameter with = may be left out
 ATTRIBUTES = {
     "DualArray": "standard infinitesimal shape ndim dtype T H __getitem__ __neg__ __add__ __sub__ "
     "__mul__ __truediv__ __matmul__ __radd__ __rsub__ __rmul__ __rtruediv__ __rmatmul__",
-    "DualSVD": "U S V form rank shape errors norms variance_fraction time_unit parameters source",
+    "DualSVD": "U S V form rank shape errors norms variance_fraction time_unit parameters source "
+    "residuals separated",
     "Errors": "re1 re2 floor",
     "Plan": "passes bytes_read tasks memory scratch tall copy",
-    "RelativeErrors": "re1 re2 dual_norm quasi_metric",
-    "Wave": "modes period growth unit variance_fraction score cosines",
+    "RelativeErrors": "re1 re2 dual_norm quasi_metric residuals",
+    "Wave": "modes period growth unit variance_fraction score cosines period_interval p_value "
+    "travelling_index steady",
 }
 EXCEPTIONS = {
     "DaskDualError": [Exception],
@@ -69,22 +84,30 @@ EXCEPTIONS = {
     "OutputExistsError": [dd.DaskDualError, FileExistsError],
     "RunError": [dd.DaskDualError, RuntimeError],
     "RankWarning": [UserWarning],
+    "ConvergenceWarning": [UserWarning],
 }
 
-ALGORITHM = "--rank --tol --max-rank --form --method --oversampling --power-iterations --seed"
-READING = "--infinitesimal --variable --time --dt --scheme --center --weights --storage-options"
+ALGORITHM = (
+    "--rank --tol --max-rank --form --method --oversampling --power-iterations --seed "
+    "--accuracy --max-sweeps --derivative"
+)
+READING = (
+    "--infinitesimal --variable --time --dt --scheme --center --weights --storage-options "
+    "--anomalies --detrend --standardize --gaps --mask --max-step --mask-invalid"
+)
 CLUSTER = "--workers --memory-limit --scheduler --scheduler-file --timeout"
 SCRATCH = "--checkpoint --no-checkpoint --scratch"
 COMMANDS = {  # the arguments in order, and the flags
     "svd": (
         "INPUT OUTPUT",
-        f"{ALGORITHM} {READING} {CLUSTER} {SCRATCH} --overwrite --skip-existing --json",
+        f"{ALGORITHM} {READING} {CLUSTER} {SCRATCH} --overwrite --skip-existing --update --json",
     ),
     "plan": ("INPUT", f"{ALGORITHM} {READING} {CLUSTER} {SCRATCH} --json"),
     "info": ("PATH", f"{READING} --json"),
     "verify": ("INPUT RESULT", f"{READING} {CLUSTER} --max-re1 --max-re2 --json"),
     "waves": ("RESULT", "--storage-options --min-score --json"),
     "report": ("RESULT PAGE", "--storage-options --modes --overwrite"),
+    "export": ("RESULT FILE", "--storage-options --overwrite"),
     "demo": ("DIRECTORY", f"{CLUSTER} --json"),
 }
 
@@ -94,19 +117,24 @@ RESULT = (
     "input.reading.variable input.reading.time input.reading.dt input.reading.scheme "
     "input.reading.center input.reading.weights parameters.rank parameters.oversampling "
     "parameters.power_iterations parameters.method parameters.seed parameters.dual_omega "
-    "parameters.tol parameters.max_rank"
+    "parameters.tol parameters.max_rank parameters.accuracy parameters.max_sweeps "
+    "parameters.derivative residuals separated unconverged sweeps updates filled input.labels "
+    "input.reading.anomalies input.reading.detrend input.reading.standardize input.reading.gaps "
+    "input.reading.mask input.reading.max_step input.reading.mask_invalid"
 )
 KEYS = {
-    "svd x.npy new --time 0 --rank 2": f"{RESULT} output skipped seconds",
+    "svd x.npy new --time 0 --rank 2": f"{RESULT} input.files output skipped seconds",
     "demo --scheduler {scheduler}": f"{RESULT} output skipped seconds",
     "info out": f"{RESULT} kind",
     "info x.npy --time 0": "kind shape dtype chunks bytes",
     "plan x.npy --time 0 --rank 2": "shape dtype workers threads memory_limit panels panel_length "
     "reads_per_sweep fan_in passes.name passes.parts passes.bytes passes.tasks bytes_read tasks "
-    "memory scratch tall copy notes",
-    "verify x.npy out": "re1 max_re1 re2 max_re2 dual_norm quasi_metric passed",
+    "memory scratch tall copy space_for_a_copy notes",
+    "verify x.npy out": "re1 max_re1 re2 max_re2 dual_norm quasi_metric passed "
+    "residual max_residual residuals",
     "waves out": "time_unit waves.modes waves.period waves.growth waves.variance_fraction "
-    "waves.score waves.cosines",
+    "waves.score waves.cosines waves.period_interval waves.p_value waves.travelling_index "
+    "waves.steady candidates",
 }
 
 

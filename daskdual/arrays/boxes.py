@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-Box: TypeAlias = tuple[slice, ...]
-Edges: TypeAlias = tuple[int, ...]
+Box: TypeAlias = tuple[slice, ...]  # for each axis, a slice with a start and a stop
+Edges: TypeAlias = tuple[int, ...]  # where each chunk of an axis starts, and the last one ends
 
 
 def edges_of(sizes: tuple[int, ...]) -> tuple[int, ...]:
@@ -17,13 +17,13 @@ def edges_of(sizes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def regular_edges(length: int, step: int) -> Edges:
-    """The edges of chunks of one size."""
+    """The edges of an axis that is cut into chunks of `step` entries. The last may be shorter."""
     return (*range(0, length, step), length)
 
 
 def spans(edges: Edges) -> list[slice]:
     """The slices between neighbouring edges."""
-    return [slice(a, b) for a, b in itertools.pairwise(edges)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 def longest(edges: Edges) -> int:
@@ -39,27 +39,37 @@ def extent(box: Box) -> tuple[int, ...]:
 class Overlap(NamedTuple):
     """Where a chunk and a box meet."""
 
-    chunk: tuple[int, ...]
-    in_chunk: Box
-    in_box: Box
+    chunk: tuple[int, ...]  # the chunk's index along each axis
+    in_chunk: Box  # the shared entries, counted from the chunk's corner
+    in_box: Box  # the shared entries, counted from the box's corner
 
 
 def overlaps(edges: Sequence[Sequence[int]], box: Box) -> Iterator[Overlap]:
-    """The chunks that hold some of a box, in C order."""
-    axes = []
-    for cuts, span in zip(edges, box, strict=True):
-        pieces = []
-        for j in range(bisect_right(cuts, span.start) - 1, bisect_left(cuts, span.stop)):
-            a, b = max(cuts[j], span.start), min(cuts[j + 1], span.stop)
-            if a < b:
-                pieces.append(
-                    (j, slice(a - cuts[j], b - cuts[j]), slice(a - span.start, b - span.start))
-                )
-        axes.append(pieces)
-    return (Overlap(*zip(*pieces, strict=True)) for pieces in itertools.product(*axes))
+    """Find the chunks that hold some of a box, in C order, from the edges along each axis."""
+    by_axis = [
+        _overlaps_on_axis(axis_edges, span) for axis_edges, span in zip(edges, box, strict=True)
+    ]
+    # `zip` turns one triple for each axis into the three fields of an Overlap.
+    return (Overlap(*zip(*triples, strict=True)) for triples in itertools.product(*by_axis))
+
+
+def _overlaps_on_axis(edges: Sequence[int], span: slice) -> list[tuple[int, slice, slice]]:
+    """List each chunk that meets a span: its index, and what they share as each counts it."""
+    first_chunk = bisect_right(edges, span.start) - 1
+    stop_chunk = bisect_left(edges, span.stop)
+    triples = []
+    for chunk in range(first_chunk, stop_chunk):
+        chunk_start = edges[chunk]
+        start = max(chunk_start, span.start)
+        stop = min(edges[chunk + 1], span.stop)
+        if start < stop:
+            in_chunk = slice(start - chunk_start, stop - chunk_start)
+            in_span = slice(start - span.start, stop - span.start)
+            triples.append((chunk, in_chunk, in_span))
+    return triples
 
 
 def regular_overlaps(chunks: Sequence[int], box: Box) -> Iterator[Overlap]:
-    """The same, for chunks of one shape."""
-    axes = zip(box, chunks, strict=True)
-    return overlaps([range(0, span.stop + size, size) for span, size in axes], box)
+    """Find the chunks that hold some of a box, in C order, if all have the shape `chunks`."""
+    edges = [range(0, span.stop + size, size) for span, size in zip(box, chunks, strict=True)]
+    return overlaps(edges, box)

@@ -1,12 +1,14 @@
 """Turn what users pass for the parts of a dual array into NumPy or Dask arrays of one dtype."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
 import zarr
 from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from daskdual.arrays.packing import DEFAULT_FILLS, Packing
@@ -16,68 +18,178 @@ from daskdual.errors import InputError, InputTypeError
 Array: TypeAlias = NDArray[Any]
 Part: TypeAlias = Any  # a NumPy or a Dask array; the two share no static type
 
+NUMERIC_KINDS = "biufc"  # NumPy's codes for booleans, integers, and real and complex floats
+MAX_LAPACK_BITS = 64  # of a real number, or of each half of a complex one
+# Two coordinates may each have been rounded to single precision.
+COORDINATE_ROUNDING = 2 * np.finfo(np.float32).eps
+# Large coordinates round coarsely, and a grid that is shifted must not pass for the same. So a
+# difference must also be so many times smaller than a step of the grid.
+STEP_TO_TOLERANCE_RATIO = 100
+MOST_LOADED_BYTES = 2**25  # of a file that is read at once. A small job is faster in memory.
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned")
+
 
 def working_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
     """The native LAPACK dtype that holds values of all these dtypes."""
     promoted = []
     for dtype in dtypes:
-        if dtype.kind not in "biufc":
+        if dtype.kind not in NUMERIC_KINDS:
             raise InputTypeError(f"expected real or complex numbers, but the dtype is {dtype}")
-        if dtype.kind in "fc" and np.finfo(dtype).bits > 64:
+        is_floating = dtype.kind in "fc"
+        if is_floating and np.finfo(dtype).bits > MAX_LAPACK_BITS:
             raise InputTypeError(f"LAPACK has no {dtype}: cast the data to double precision")
-        promoted.append(np.result_type(dtype, np.float32 if dtype.kind in "fc" else np.float64))
+        narrowest = np.float32 if is_floating else np.float64
+        promoted.append(np.result_type(dtype, narrowest))
     return np.result_type(*promoted)
 
 
 def as_parts(standard: Any, infinitesimal: Any) -> tuple[Part, Part]:
     """Check the two parts, and give them one dtype and one kind: in memory, or lazy."""
-    s, i = as_array(standard), as_array(_aligned(infinitesimal, standard))
-    if s.shape != i.shape:
+    A_s = as_array(standard)
+    A_i = as_array(_align(infinitesimal, to=standard))
+    if A_s.shape != A_i.shape:
         raise InputError(
-            f"the standard part has shape {s.shape} and the infinitesimal part {i.shape}: "
+            f"the standard part has shape {A_s.shape} and the infinitesimal part {A_i.shape}: "
             "the two must be equal"
         )
-    if s.ndim > 2:
+    _require_two_axes_at_most(A_s)
+    if isinstance(A_s, da.Array) and not isinstance(A_i, da.Array):
+        A_i = da.from_array(A_i, chunks=A_s.chunks, name=False)
+    elif isinstance(A_i, da.Array) and not isinstance(A_s, da.Array):
+        A_s = da.from_array(A_s, chunks=A_i.chunks, name=False)
+    dtype = working_dtype(A_s.dtype, A_i.dtype)
+    return _with_dtype(A_s, dtype), _with_dtype(A_i, dtype)
+
+
+def as_part(x: Any) -> Part:
+    """Check an array that stands alone, and give it a dtype that LAPACK has."""
+    part = as_array(x)
+    _require_two_axes_at_most(part)
+    return _with_dtype(part, working_dtype(part.dtype))
+
+
+def _require_two_axes_at_most(part: Part) -> None:
+    if part.ndim > 2:
         raise InputError(
-            f"a dual array has at most two axes, but the parts have shape {s.shape}: "
-            "reshape them to matrices"
+            f"a dual array has at most two axes, but the parts have shape {part.shape}: "
+            "reshape them to matrices, or pass a field to from_timeseries"
         )
-    if isinstance(s, da.Array) and not isinstance(i, da.Array):
-        i = da.from_array(i, chunks=s.chunks, name=False)
-    elif isinstance(i, da.Array) and not isinstance(s, da.Array):
-        s = da.from_array(s, chunks=i.chunks, name=False)
-    dtype = working_dtype(s.dtype, i.dtype)
-    return tuple(x if x.dtype == dtype else x.astype(dtype) for x in (s, i))
 
 
-def _aligned(x: Any, other: Any) -> Any:
-    """Labelled parts are paired by their labels, and not by position."""
-    if not (hasattr(x, "coords") and hasattr(other, "coords")):
-        return x
-    for dim in set(x.indexes) & set(other.indexes):
-        require_same_grid(dim, x[dim].values, other[dim].values)
-    return x.transpose(*other.dims) if set(x.dims) == set(other.dims) else x
+def joint_graph(parts: Sequence[Part]) -> HighLevelGraph:
+    """The graph that computes some Dask arrays together.
+
+    `dask.compute` keeps only the layers that no other uses. So an empty layer uses them all, or an
+    array from which another is derived would be fused away.
+    """
+    name = f"parts-{tokenize([part.name for part in parts])}"
+    return HighLevelGraph.from_collections(name, {}, dependencies=parts)
+
+
+def _with_dtype(part: Part, dtype: np.dtype[Any]) -> Part:
+    return part if part.dtype == dtype else part.astype(dtype)
+
+
+def _align(part: Any, *, to: Any) -> Any:
+    """Put a part's axes in the order of another's, if both are labelled.
+
+    Labelled parts are paired by their labels, and not by position.
+    """
+    if not (hasattr(part, "coords") and hasattr(to, "coords")):
+        return part
+    for dim in set(part.indexes) & set(to.indexes):
+        require_same_grid(dim, part[dim].values, to[dim].values)
+    if set(part.dims) == set(to.dims):
+        return part.transpose(*to.dims)
+    return part
 
 
 def require_same_grid(name: str, a: Array, b: Array) -> None:
-    """Refuse two parts whose coordinates differ."""
+    """Refuse two parts whose values `a` and `b` of the coordinate `name` differ."""
     if not same_values(a, b):
         raise InputError(f"the two parts differ in their coordinate {name!r}: put them on one grid")
 
 
 def same_values(a: Array, b: Array) -> bool:
     """Whether two coordinates differ only by rounding to single precision, far under a step."""
-    if a.shape != b.shape or not (a.dtype.kind in "iuf" and b.dtype.kind in "iuf" and a.size):
+    are_real = a.dtype.kind in "iuf" and b.dtype.kind in "iuf"
+    if a.shape != b.shape or not are_real or a.size == 0:
         return bool(np.array_equal(a, b))
-    known = np.unique(a[np.isfinite(a)]).astype(float)
-    slack = 2 * np.finfo(np.float32).eps * np.abs(known).max(initial=0)
-    if a.ndim == 1 and len(known) > 1:
-        slack = min(slack, np.median(np.diff(known)) / 100)
-    return bool(np.allclose(a, b, rtol=0, atol=slack, equal_nan=True))
+    distinct = np.unique(a[np.isfinite(a)]).astype(float)
+    tolerance = COORDINATE_ROUNDING * np.abs(distinct).max(initial=0)
+    if a.ndim == 1 and len(distinct) > 1:
+        step = np.median(np.diff(distinct))
+        tolerance = min(tolerance, step / STEP_TO_TOLERANCE_RATIO)
+    return bool(np.allclose(a, b, rtol=0, atol=tolerance, equal_nan=True))
 
 
-def _decoded(stored: Part, attributes: Mapping[str, Any], mask_invalid: bool) -> Part:
-    if stored.dtype.kind not in "biufc":
+def as_array(x: Any, mask_invalid: bool = False) -> Part:
+    """View `x` as a NumPy array if it is in memory, and as a Dask array if it is not.
+
+    Missing and packed values of an xarray or a Zarr array are decoded.
+    """
+    # xarray need not be installed. Asking an object itself for its `data` would load that.
+    if hasattr(x, "dims") and hasattr(type(x), "data"):
+        stored = as_array(_chunked_if_large(x).data)
+        attributes = _xarray_attributes(x, mask_invalid=mask_invalid)
+        return _decode(stored, attributes, mask_invalid=mask_invalid)
+    if hasattr(x, "magnitude"):  # a quantity of pint's
+        return as_array(x.magnitude, mask_invalid)
+    if isinstance(x, zarr.Array):
+        working_dtype(x.dtype)  # refuses a dtype that cannot be decomposed
+        return _decode(from_zarr(x), zarr_attributes(x), mask_invalid=mask_invalid)
+    if isinstance(x, da.Array):
+        return _as_plain_dask_array(x)
+    return _as_numpy_array(x)
+
+
+def _chunked_if_large(x: Any) -> Any:
+    """Let Dask read a large array that xarray has opened without chunks, and not yet loaded."""
+    if x.chunks is not None or getattr(x, "_in_memory", True) or x.nbytes <= MOST_LOADED_BYTES:
+        return x
+    # Without chunks in the file, the values of one index of the first axis lie together.
+    in_file = x.encoding.get("preferred_chunks") or {x.dims[0]: 1}
+    chunks = da.core.normalize_chunks(
+        "auto",
+        shape=x.shape,
+        limit=MOST_LOADED_BYTES,
+        dtype=x.dtype,
+        previous_chunks=[in_file.get(dim, size) for dim, size in x.sizes.items()],
+    )
+    return x.chunk(dict(zip(x.dims, chunks, strict=True)))
+
+
+def _as_plain_dask_array(array: da.Array) -> Part:
+    """Fill any masked entries with NaN, and compute any chunk sizes that are unknown."""
+    if isinstance(array._meta, np.ma.MaskedArray):
+        array = da.ma.filled(array.astype(working_dtype(array.dtype)), np.nan)
+    if np.isnan(array.shape).any():
+        return array.copy().compute_chunk_sizes()
+    return array
+
+
+def _as_numpy_array(value: Any) -> Array:
+    if np.ma.is_masked(value):
+        raise InputError("the array has masked entries: fill them, or leave their rows out")
+    if hasattr(value, "toarray"):
+        raise InputTypeError("sparse matrices are not supported: pass `matrix.toarray()`")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"the value is not a rectangular array: {error}") from None
+    if array.dtype.kind not in NUMERIC_KINDS and not isinstance(value, np.ndarray):
+        is_path = isinstance(value, str | PathLike)
+        raise InputTypeError(
+            f"expected a NumPy, Dask or Zarr array, but got a {type(value).__name__}"
+            + (": open a path with open_dual or from_timeseries" if is_path else "")
+        )
+    return array
+
+
+def _decode(stored: Part, attributes: Mapping[str, Any], *, mask_invalid: bool) -> Part:
+    """Decode missing and packed values as the attributes say. A Dask array stays lazy."""
+    if stored.dtype.kind not in NUMERIC_KINDS:
         return stored
     packing = Packing.of(attributes, stored.dtype, mask_invalid=mask_invalid)
     if not packing.active:
@@ -89,40 +201,25 @@ def _decoded(stored: Part, attributes: Mapping[str, Any], mask_invalid: bool) ->
     return stored.map_blocks(packing.decode, name=name, meta=meta)
 
 
-def _xarray_attributes(x: Any, mask_invalid: bool) -> dict[str, Any]:
-    """What is left to apply. xarray moves what it has applied to `encoding`, but no range."""
-    attributes, encoding = dict(x.attrs), getattr(x, "encoding", {})
-    ranges = {
-        k: attributes.pop(k) for k in ("valid_range", "valid_min", "valid_max") if k in attributes
-    }
-    if not {"scale_factor", "add_offset", "_Unsigned"} & set(encoding):
-        if "source" in encoding and "_FillValue" not in encoding and x.dtype.kind == "f":
-            attributes.setdefault("_FillValue", DEFAULT_FILLS["f4"])  # which xarray leaves in
-        # Attributes outlive arithmetic, after which only the user knows whether the range holds.
-        return attributes | (ranges if mask_invalid or "dtype" in encoding else {})
-    packing = Packing.of(encoding | ranges, np.dtype(encoding.get("dtype", x.dtype)))
-    return attributes | packing.unpacked_range()
+def _xarray_attributes(array: Any, *, mask_invalid: bool) -> dict[str, Any]:
+    """The attributes of an xarray object that are still to be applied to its values.
 
+    xarray moves what it has applied to `encoding`, but it applies no valid range.
+    """
+    attributes = dict(array.attrs)
+    encoding = getattr(array, "encoding", {})
+    ranges = {name: attributes.pop(name) for name in RANGE_ATTRIBUTES if name in attributes}
 
-def as_array(x: Any, mask_invalid: bool = False) -> Part:
-    """View `x` as a NumPy array if it is in memory, and as a Dask array if it is not."""
-    if hasattr(x, "dims") and hasattr(x, "data"):  # xarray, which need not be installed
-        return _decoded(as_array(x.data), _xarray_attributes(x, mask_invalid), mask_invalid)
-    if isinstance(x, zarr.Array):
-        working_dtype(x.dtype)
-        return _decoded(from_zarr(x), zarr_attributes(x), mask_invalid)
-    if isinstance(x, da.Array):
-        if isinstance(x._meta, np.ma.MaskedArray):
-            x = da.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)
-        return x.copy().compute_chunk_sizes() if np.isnan(x.shape).any() else x
-    if np.ma.is_masked(x):
-        raise InputError("the array has masked entries: fill them, or leave their rows out")
-    if hasattr(x, "toarray"):
-        raise InputTypeError("sparse matrices are not supported: pass `matrix.toarray()`")
-    try:
-        array = np.asarray(x)
-    except ValueError as error:
-        raise InputError(f"the value is not a rectangular array: {error}") from None
-    if array.dtype.kind not in "biufc" and not isinstance(x, np.ndarray):
-        raise InputTypeError(f"expected a NumPy, Dask or Zarr array, but got a {type(x).__name__}")
-    return array
+    was_unpacked = any(name in encoding for name in PACKING_ATTRIBUTES)
+    if was_unpacked:
+        stored_dtype = np.dtype(encoding.get("dtype", array.dtype))
+        packing = Packing.of(encoding | ranges, stored_dtype)
+        return attributes | packing.unpacked_range()
+
+    if "source" in encoding and "_FillValue" not in encoding and array.dtype.kind == "f":
+        attributes.setdefault("_FillValue", DEFAULT_FILLS["f4"])  # which xarray leaves in
+    # Attributes outlive arithmetic, after which only the user knows whether the range holds.
+    is_as_read = "dtype" in encoding
+    if mask_invalid or is_as_read:
+        return attributes | ranges
+    return attributes

@@ -11,40 +11,50 @@ from fsspec.implementations.local import LocalFileSystem
 from numpy.typing import NDArray
 from zarr.storage import FsspecStore, LocalStore
 
-from daskdual.files.guarded import invisible, reading
+from daskdual.arrays.limits import require_few_chunks
+from daskdual.files.guarded import guarded_read, invisible_error
 
 
 def require_visible(metadata: Path) -> None:
     """Refuse to take the chunks of an array that is not there for fill values."""
     if not metadata.exists():
-        raise invisible(metadata.parent)
+        raise invisible_error(metadata.parent)
 
 
 def metadata_file(array: zarr.Array[Any]) -> Path | None:
-    """The array's metadata, if it is in a plain local directory."""
-    store: Any = array.store
-    if type(store) is LocalStore:
-        root = store.root
-    elif type(store) is FsspecStore and isinstance(
-        getattr(store.fs, "sync_fs", None), LocalFileSystem
-    ):
-        root = Path(store.path)
-    else:
+    """The file of an array's metadata, or None if the array is in no plain local directory."""
+    root = _local_root(array.store)
+    if root is None:
         return None
-    return Path(root, array.path, "zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
+    name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+    return Path(root, array.path, name)
+
+
+def _local_root(store: Any) -> Path | None:
+    """The directory of a Zarr store, if it is a plain local one."""
+    if type(store) is LocalStore:
+        return store.root
+    if type(store) is FsspecStore:
+        wrapped_fs = getattr(store.fs, "sync_fs", None)
+        if isinstance(wrapped_fs, LocalFileSystem):
+            return Path(store.path)
+    return None
 
 
 def read_zarr(array: "zarr.Array[Any]", box: Any) -> NDArray[Any]:
-    """The values in a box."""
-    where = ", ".join(f"{span.start}:{span.stop}" for span in box)
-    values = reading(f"a chunk in [{where}] of {array.store_path}", array.__getitem__, box)
+    """Read a box of a Zarr array, and check that a local array is still there."""
+    ranges = ", ".join(f"{span.start}:{span.stop}" for span in box)
+    values = guarded_read(f"a chunk in [{ranges}] of {array.store_path}", array.__getitem__, box)
     if metadata := metadata_file(array):
         require_visible(metadata)
     return np.asarray(values)
 
 
 def zarr_attributes(array: "zarr.Array[Any]") -> dict[str, Any]:
-    """Its attributes. Zarr's own fill value marks gaps only in xarray's version 2."""
+    """The attributes of a Zarr array, with `_FillValue` if Zarr's own fill value marks gaps.
+
+    That is so only where xarray has written version 2 of the format.
+    """
     attributes = dict(array.attrs)
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
         attributes.setdefault("_FillValue", array.fill_value)
@@ -52,20 +62,32 @@ def zarr_attributes(array: "zarr.Array[Any]") -> dict[str, Any]:
 
 
 def stored_chunks(array: "zarr.Array[Any]", inner: bool = False) -> Any:
-    """The shards of a Zarr array, or else its chunks, regular or not, in a form that Dask takes."""
+    """The shards of a Zarr array, or else its chunks, regular or not, in a form that Dask takes.
+
+    With `inner`, the chunks inside the shards are given instead.
+    """
     try:
-        return array.chunks if inner else array.shards or array.chunks
+        if inner:
+            return array.chunks
+        return array.shards or array.chunks
     except NotImplementedError:  # chunks of varying size
         return getattr(array, "read_chunk_sizes" if inner else "write_chunk_sizes")
 
 
 def from_zarr(array: "zarr.Array[Any]") -> da.Array:
-    """As `dask.array.from_zarr`, which fails on chunks of varying size and guards no read."""
+    """View a Zarr array as a Dask array whose reads are guarded.
+
+    `dask.array.from_zarr` guards no read, and fails on chunks of varying size.
+    """
     # Dask would name the tasks after the path, and a live cluster would then serve old
     # blocks of a store that has been rewritten.
     name = f"from-zarr-{uuid.uuid4().hex}"
+    smallest = stored_chunks(array, inner=True)
+    if all(isinstance(size, int) for size in smallest):
+        require_few_chunks(array.shape, smallest)
     chunks = da.core.normalize_chunks(stored_chunks(array), array.shape)
     graph = da.core.graph_from_arraylike(
-        array, chunks, array.shape, name, read_zarr, dtype=array.dtype
+        array, chunks=chunks, shape=array.shape, name=name, getitem=read_zarr, dtype=array.dtype
     )
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return da.Array(graph, name=name, chunks=chunks, meta=meta)

@@ -11,21 +11,26 @@ from typer.core import TyperCommand
 
 from daskdual.cli.answers import export, report, waves
 from daskdual.cli.demo import demo
-from daskdual.cli.exits import guarded
+from daskdual.cli.exits import with_exit_codes
 from daskdual.cli.info import info
 from daskdual.cli.options import grouped
 from daskdual.cli.plan import plan
 from daskdual.cli.svd import svd
 from daskdual.cli.verify import verify
 
+# New objects between two runs of the garbage collector. At Python's own threshold, scans of all
+# that the imports define would take a fifth of a small job's time.
+GC_THRESHOLD = 50_000
+
 
 class _Command(TyperCommand):
-    """Names the likely cause of arguments that are left over."""
+    """A command that names the likely cause of arguments that are left over."""
 
     allow_extra_args = True
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        if extra := super().parse_args(ctx, args):
+        extra = super().parse_args(ctx, args)
+        if extra:
             ctx.fail(
                 f"Got {len(extra)} more than the expected arguments: put a glob in quotes, as in "
                 '"sst_*.nc", or the shell expands it. Quote a path with spaces too.'
@@ -40,7 +45,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (svd, plan, info, verify, waves, report, export, demo):
-    app.command(cls=_Command)(guarded(grouped(command)))
+    app.command(cls=_Command)(with_exit_codes(grouped(command)))
 
 
 def _show_version(asked: bool) -> None:
@@ -69,9 +74,8 @@ def _root(
 
 def main() -> None:
     """Run the command line."""
-    # Scans of all that the imports define would take a fifth of a small job's time.
-    gc.set_threshold(50_000)
+    gc.set_threshold(GC_THRESHOLD)
     try:
         app(prog_name="daskdual")
     finally:
-        gc.freeze()
+        gc.freeze()  # spares the scan of everything as Python exits

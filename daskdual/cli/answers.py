@@ -2,14 +2,39 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from daskdual.cli.display import answer, plain, show
+from daskdual.cli.display import plain, print_line, show
 from daskdual.cli.inputs import Storage
 from daskdual.cli.options import Json, ResultPath, argument, option
 from daskdual.errors import InputError
-from daskdual.extras import optional
+from daskdual.extras import import_optional
 
 if TYPE_CHECKING:
     from daskdual.files.location import Location
+    from daskdual.result import DualSVD
+    from daskdual.waves.wave import Wave
+
+# The attributes of a wave that --json prints.
+WAVE_KEYS = (
+    "modes",
+    "period",
+    "period_interval",
+    "frequency",
+    "band",
+    "growth",
+    "variance_fraction",
+    "p_value",
+    "travelling_index",
+    "steady",
+    "score",
+    "cosines",
+)
+# And those that it adds for a travelling one. Finding them reads its modes.
+MOTION_KEYS = ("direction", "speed", "wavelength")
+# --json lists as many of the candidates that failed as the table of them does.
+LISTED_CANDIDATES = 3
+
+Start = Annotated[str | None, option("--start", "Search from this date or time on.", "TIME")]
+End = Annotated[str | None, option("--end", "Search up to this date or time.", "TIME")]
 
 
 def waves(
@@ -19,32 +44,66 @@ def waves(
         float | None,
         option("--min-score", "The least to accept. [default: any; 0.7 without times]", "S"),
     ] = None,
+    start: Start = None,
+    end: End = None,
     as_json: Json = False,
 ) -> None:
     """List the travelling waves in RESULT, whose A_i must be the time derivative of A_s."""
-    from daskdual.stores.results import open_svd
     from daskdual.waves.finding import search
-    from daskdual.waves.wave import failure_rows, wave_rows
+    from daskdual.waves.tables import failure_rows, standing_sentence, wave_rows
 
-    f = open_svd(result, storage_options=storage.options())
-    found, failures, *_ = search(f, min_score)
-    names = ["modes", "period", "period_interval", "growth", "variance_fraction", "p_value"]
-    names += ["travelling_index", "steady", "score", "cosines"]
-
-    def facts(wave: object) -> dict[str, object]:
-        return {name: getattr(wave, name) for name in names}
-
+    f = _open_between(result, storage, start=start, end=end)
+    outcome = search(f, min_score)
     data = {
         "time_unit": f.time_unit,
-        "waves": list(map(facts, found)),
-        "candidates": [facts(wave) | {"failed": flaw} for wave, flaw in failures[:3]],
+        "waves": [
+            _wave_as_json(wave) | _travel_as_json(wave, outcome.waves) for wave in outcome.waves
+        ],
+        "standing": [_wave_as_json(wave) for wave in outcome.standing],
+        "candidates": [
+            _wave_as_json(wave) | {"failed": flaw}
+            for wave, flaw in outcome.failures[:LISTED_CANDIDATES]
+        ],
     }
-    if not (found or as_json):
-        answer(
-            f"no travelling wave in these {f.rank} modes"
-            + "; the best candidates:" * bool(failures)
-        )
-    show(wave_rows(found) if found else failure_rows(failures) if failures else [], data, as_json)
+    if not outcome.waves and not as_json:
+        heading = f"no travelling wave in these {f.rank} modes"
+        if outcome.failures:
+            heading += "; the best candidates:"
+        print_line(heading)
+
+    if outcome.waves:
+        rows = wave_rows(outcome.waves)
+    elif outcome.failures:
+        rows = failure_rows(outcome.failures)
+    else:
+        rows = []
+    show(rows, data, as_json=as_json)
+    if outcome.standing and not as_json:
+        print_line(plain(standing_sentence(outcome.standing)))
+
+
+def _open_between(
+    result: str, storage: Storage, *, start: str | None, end: str | None
+) -> "DualSVD":
+    """Open a result, and cut it down to the window of --start and --end if there is one."""
+    from daskdual.stores.results import open_svd
+    from daskdual.waves.window import within
+
+    f = open_svd(result, storage_options=storage.options())
+    return f if start is None and end is None else within(f, (start, end))
+
+
+def _travel_as_json(wave: "Wave", waves: "list[Wave]") -> dict[str, object]:
+    """The motion of a wave, and the number of the one whose harmonic it is."""
+    return {key: getattr(wave, key) for key in MOTION_KEYS} | {
+        "speed_unit": wave._motion.speed_unit,
+        "length_unit": wave._motion.length_unit,
+        "harmonic_of": waves.index(wave.harmonic_of) if wave.harmonic_of in waves else None,
+    }
+
+
+def _wave_as_json(wave: "Wave") -> dict[str, object]:
+    return {key: getattr(wave, key) for key in WAVE_KEYS}
 
 
 def report(
@@ -53,18 +112,22 @@ def report(
     storage: Storage,
     modes: Annotated[int, option("--modes", "How many modes, and waves, to draw.", "N")] = 6,
     overwrite: Annotated[bool, option("--overwrite", "Replace a daskdual report at PAGE.")] = False,
+    start: Start = None,
+    end: End = None,
 ) -> None:
     """Draw the spectrum, the waves and the leading modes of RESULT in one self-contained page."""
-    from daskdual.decompose.checks import whole_number
+    from daskdual.decompose.checks import checked_integer
     from daskdual.plot.report import save_report
     from daskdual.stores.results import open_svd
 
-    whole_number("--modes", modes, 0)
+    checked_integer("--modes", modes, least=0)
     f = open_svd(result, storage_options=storage.options())
-    target = _outside(result, destination, storage)
-    optional("matplotlib", "plot", "the report").use("agg")
-    save_report(f, target, modes, overwrite)
-    answer(plain(str(target)))
+    target = _target_outside_result(result, destination, storage)
+    matplotlib = import_optional("matplotlib", extra="plot", purpose="the report")
+    matplotlib.use("agg")  # which needs no display
+    window = None if start is None and end is None else (start, end)
+    save_report(f, target, modes=modes, overwrite=overwrite, window=window)
+    print_line(plain(str(target)))
 
 
 def export(
@@ -78,11 +141,15 @@ def export(
     from daskdual.stores.results import open_svd
 
     f = open_svd(result, storage_options=storage.options())
-    exports.export(f, target := _outside(result, destination, storage), overwrite)
-    answer(plain(str(target)))
+    target = _target_outside_result(result, destination, storage)
+    exports.export(f, target, overwrite=overwrite)
+    print_line(plain(str(target)))
 
 
-def _outside(result: str, destination: str, storage: Storage) -> "Location":
-    if storage.place(result).contains(target := storage.place(destination)):
+def _target_outside_result(result: str, destination: str, storage: Storage) -> "Location":
+    """Resolve the path of a file to write, which must not lie inside the result."""
+    result_place = storage.place(result)
+    target = storage.place(destination)
+    if result_place.contains(target):
         raise InputError(f"{target} lies inside the result: choose another path")
     return target

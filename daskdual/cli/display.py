@@ -11,40 +11,56 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from daskdual.execution.progress import bars, listening
+from daskdual.engine.execution.progress import bars, listening
 from daskdual.files.urls import SECRET, redact
 
 if TYPE_CHECKING:
     from daskdual.result import DualSVD
+
+# A shorter secret would match, and hide, parts of ordinary words.
+MIN_SECRET_LENGTH = 4
+# ASCII's and Latin-1's control characters, except the newline.
+CONTROL_CHARACTER = r"[\x00-\x09\x0b-\x1f\x7f-\x9f]"
+# The loggers of daskdual, and of Dask's cluster with the libraries that it runs on.
+MANAGED_LOGGERS = ("daskdual", "distributed", "tornado", "asyncio")
+# Between two lines on a pass's progress: a log shows that the job is alive, and stays short.
+PROGRESS_INTERVAL_SECONDS = 60
 
 log = logging.getLogger("daskdual")
 _secrets: set[str] = set()
 
 
 def keep_secret(options: Mapping[str, Any], sensitive: bool = False) -> None:
-    """Hide the credentials among some storage options, wherever a library may quote them."""
-    for name, item in options.items():
-        hidden = sensitive or bool(SECRET.search(name))
-        if isinstance(item, Mapping):
-            keep_secret(item, hidden and "kwargs" not in name)
-        elif hidden and isinstance(item, str) and len(item) > 3:
-            _secrets.add(item)
+    """Hide the credentials among some storage options, wherever a library may quote them.
+
+    With `sensitive`, an option counts as a credential whatever its name.
+    """
+    for name, value in options.items():
+        is_secret = sensitive or bool(SECRET.search(name))
+        if isinstance(value, Mapping):
+            keep_secret(value, sensitive=is_secret and "kwargs" not in name)
+        elif is_secret and isinstance(value, str) and len(value) >= MIN_SECRET_LENGTH:
+            _secrets.add(value)
 
 
 def plain(text: str) -> str:
-    """Text without secrets, and without the control codes that would steer a terminal."""
+    """Hide the secrets in a text, and escape the control codes that would steer a terminal."""
     for secret in _secrets:
         text = text.replace(secret, "***")
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda m: repr(m[0])[1:-1], redact(text))
+    return re.sub(CONTROL_CHARACTER, _escape, redact(text))
 
 
-class _Lines(logging.Handler):
-    """One line a record, with the time unless a person is watching."""
+def _escape(match: re.Match[str]) -> str:
+    return repr(match.group()).strip("'")
+
+
+class _LineHandler(logging.Handler):
+    """Prints each record to standard error, with the time unless a person is watching."""
 
     def emit(self, record: logging.LogRecord) -> None:
         level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        when = "" if sys.stderr.isatty() else time.strftime("%Y-%m-%dT%H:%M:%S%z ")
-        print(f"{when}{level}{plain(self.format(record))}", file=sys.stderr, flush=True)
+        timestamp = "" if sys.stderr.isatty() else time.strftime("%Y-%m-%dT%H:%M:%S%z ")
+        print(f"{timestamp}{level}{plain(self.format(record))}", file=sys.stderr, flush=True)
 
 
 def start_logging(debug: bool) -> None:
@@ -53,14 +69,35 @@ def start_logging(debug: bool) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     log.setLevel(logging.DEBUG if debug else logging.INFO)
-    roots = ("daskdual", "distributed", "tornado", "asyncio")
-    # On import, Dask gives some of them and their children a handler, unless the root has one.
+    # On import, Dask gives some of its loggers a handler, unless the root has one.
     if logging.lastResort and not logging.root.handlers:
         logging.root.addHandler(logging.lastResort)  # which other libraries would get anyway
-    for name in {*roots, *(x for x in log.manager.loggerDict if x.split(".")[0] in roots)}:
+    children = {name for name in log.manager.loggerDict if name.split(".")[0] in MANAGED_LOGGERS}
+    for name in children.union(MANAGED_LOGGERS):
         logger = logging.getLogger(name)
-        logger.handlers = [_Lines() if debug or logger is log else logging.NullHandler()]
+        is_shown = debug or logger is log
+        logger.handlers = [_LineHandler() if is_shown else logging.NullHandler()]
         logger.propagate = False
+
+
+class _ProgressLog:
+    """Logs the start and the end of each pass, and its progress every minute."""
+
+    def __init__(self) -> None:
+        self._start_times: dict[str, float] = {}  # of the running passes, by label
+        self._last_line_time = 0.0
+
+    def update(self, label: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if label not in self._start_times:
+            self._start_times[label] = now
+            self._last_line_time = now
+            log.info("%s", label)
+        elif done == total:
+            log.info("%s: done in %.1f s", label, now - self._start_times.pop(label))
+        elif now - self._last_line_time > PROGRESS_INTERVAL_SECONDS:
+            self._last_line_time = now
+            log.info("%s: %d%%", label, 100 * done // total)
 
 
 @contextmanager
@@ -69,55 +106,44 @@ def progress() -> Iterator[None]:
     if sys.stderr.isatty():
         with bars():
             yield
-        return
-    started: dict[str, float] = {}
-    last = 0.0
-
-    def tell(label: str, done: int, total: int) -> None:
-        nonlocal last
-        now = time.monotonic()
-        if label not in started:
-            started[label] = last = now
-            log.info("%s", label)
-        elif done == total:
-            log.info("%s: done in %.1f s", label, now - started.pop(label))
-        elif now - last > 60:
-            last = now
-            log.info("%s: %d%%", label, 100 * done // total)
-
-    with listening(tell):
-        yield
+    else:
+        with listening(_ProgressLog().update):
+            yield
 
 
-def answer(line: str) -> None:
+def print_line(line: str) -> None:
     """Print to standard output. It is no fault if the reader has left, as `head` does."""
     try:
         print(line, flush=True)
     except BrokenPipeError:
+        # Later lines, and Python's last flush, then go nowhere instead of failing again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def show(rows: Sequence[Sequence[str]], data: Mapping[str, Any], as_json: bool) -> None:
-    """Print a command's result: aligned columns, or one JSON object."""
+def show(rows: Sequence[Sequence[str]], data: Mapping[str, Any], *, as_json: bool) -> None:
+    """Print a command's result: `rows` in aligned columns, or `data` as one JSON object."""
     if as_json:
-        answer(json.dumps(_finite(data), allow_nan=False))
+        print_line(json.dumps(_without_non_finite(data), allow_nan=False))
         return
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        answer(plain("  ".join(map(str.ljust, row, widths)).rstrip()))
+        cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        print_line(plain("  ".join(cells).rstrip()))
 
 
-def _finite(data: Any) -> Any:
-    """JSON has no infinity."""
+def _without_non_finite(data: Any) -> Any:
+    """Replace each infinity and NaN in some nested data by None, as JSON has neither."""
     if isinstance(data, Mapping):
-        return {key: _finite(item) for key, item in data.items()}
+        return {key: _without_non_finite(item) for key, item in data.items()}
     if isinstance(data, list | tuple):
-        return [_finite(item) for item in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
+        return [_without_non_finite(item) for item in data]
+    if isinstance(data, float) and not math.isfinite(data):
+        return None
+    return data
 
 
-def facts(f: "DualSVD") -> dict[str, Any]:
-    """The summary of a decomposition, as JSON has it."""
+def summary_as_json(f: "DualSVD") -> dict[str, Any]:
+    """Summarise a decomposition under the keys that --json prints."""
     tol = f.parameters.get("tol")
     return {
         "shape": f.shape,
@@ -130,6 +156,7 @@ def facts(f: "DualSVD") -> dict[str, Any]:
         "singular_values_infinitesimal": f.S.infinitesimal.tolist(),
         "variance_fraction": f.variance_fraction.tolist(),
         "residuals": f.residuals.tolist(),
+        "drift": f.drift.tolist(),
         "separated": f.separated.tolist(),
         "unconverged": f._quality.unconverged,
         "sweeps": f._quality.sweeps,
@@ -139,5 +166,5 @@ def facts(f: "DualSVD") -> dict[str, Any]:
         "tolerance_met": None if tol is None else f.errors.re1 <= tol,
         "time_unit": f.time_unit,
         "updates": f._quality.updates,
-        "filled": getattr(f._labels, "filled", 0),
+        "filled": getattr(f._field, "filled", 0),
     }

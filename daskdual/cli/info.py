@@ -2,15 +2,18 @@
 
 import shlex
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from daskdual.cli.display import facts, show
+from daskdual.cli.display import show, summary_as_json
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
 from daskdual.errors import CorruptError, InputError
 
 if TYPE_CHECKING:
+    from daskdual.dual import DualArray
     from daskdual.files.location import Location
+    from daskdual.readers.variables import Variable
+    from daskdual.result import DualSVD
 
 
 def info(
@@ -20,49 +23,82 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Describe a result or an input, or list the variables of a file that needs options."""
-    from daskdual.dual import array_rows, is_lazy, matrix_shape
     from daskdual.files.globs import matches
-    from daskdual.result import summary_rows
     from daskdual.stores.results import is_result, open_svd
 
     place = storage.place(path)
     if is_result(place):
-        f = open_svd(path, storage_options=place.options)
-        rows = summary_rows(f) + [("input", source) for source in f.source.get("paths", ())]
-        show(rows, {"kind": "result", **facts(f)}, as_json)
+        _show_result(open_svd(path, storage_options=place.options), as_json=as_json)
         return
     try:
         A = reading.open(path, storage).outline
     except InputError as error:
-        if reading != Reading() or isinstance(error, CorruptError):
+        if not reading.is_default or isinstance(error, CorruptError):
             raise
-        _show_variables(matches(place), as_json)
+        _show_variables(matches(place), as_json=as_json)
         return
-    (m, n), size = matrix_shape(A), 2 * A.standard.nbytes
-    chunks = A.standard.chunksize if is_lazy(A) else (m, n)
-    data = {"shape": [m, n], "dtype": str(A.dtype), "chunks": chunks, "bytes": size}
-    show(array_rows(A), {"kind": "matrix", **data}, as_json)
+    _show_matrix(A, as_json=as_json)
 
 
-def _show_variables(files: "list[Location]", as_json: bool) -> None:
+def _show_result(f: "DualSVD", *, as_json: bool) -> None:
+    from daskdual.summary import summary_rows
+
+    rows = summary_rows(f) + [("input", path) for path in f.source.get("paths", ())]
+    show(rows, {"kind": "result", **summary_as_json(f)}, as_json=as_json)
+
+
+def _show_matrix(A: "DualArray", *, as_json: bool) -> None:
+    from daskdual.dual import array_rows, is_lazy, matrix_shape
+
+    m, n = matrix_shape(A)
+    data = {
+        "kind": "matrix",
+        "shape": [m, n],
+        "dtype": str(A.dtype),
+        "chunks": A.standard.chunksize if is_lazy(A) else (m, n),
+        "bytes": 2 * A.standard.nbytes,  # of both parts
+    }
+    show(array_rows(A), data, as_json=as_json)
+
+
+def _show_variables(files: "list[Location]", *, as_json: bool) -> None:
+    """List the variables of the first file, and the options that would make a matrix of them."""
     from daskdual.readers.contents import Contents
 
     contents = Contents.of(files[0])
-    data, candidates = [], contents.candidates()
-    rows = [("files", f"{len(files):,}, the first being {files[0]}")] * (len(files) > 1)
-    for name, v in contents.variables.items():
-        units = v.attributes.get("units")
-        data.append(
-            {"name": name, "shape": v.shape, "dims": v.dims, "units": units and str(units)}
-            | {"unusable": v.unusable, "candidate": name in candidates}
-        )
-        sizes = (
-            f"{dim} {size:,}".strip()
-            for dim, size in zip_longest(v.dims or (), v.shape, fillvalue="")
-        )
-        notes = " × ".join(sizes) or "one value", units and f"in {units}", v.unusable
-        rows.append((name or "array", ", ".join(filter(None, notes))))
+    candidates = contents.candidates()
+    rows = []
+    variables = []
+    if len(files) > 1:
+        rows.append(("files", f"{len(files):,}, the first being {files[0]}"))
+    for name, variable in contents.variables.items():
+        rows.append((name or "array", _describe_variable(variable)))
+        variables.append(_variable_as_json(name, variable, is_candidate=name in candidates))
     if candidates:
-        choice = f"--variable {shlex.quote(candidates[0])} " * (len(candidates) > 1)
+        choice = f"--variable {shlex.quote(candidates[0])} " if len(candidates) > 1 else ""
         rows.append(("to decompose", f"pass {choice}--time DIM, or two parts with --variable S,I"))
-    show(rows, {"kind": "variables", "files": len(files), "variables": data}, as_json)
+    show(rows, {"kind": "variables", "files": len(files), "variables": variables}, as_json=as_json)
+
+
+def _describe_variable(variable: "Variable") -> str:
+    """Give a variable's axes, its units and any reason why it cannot be used, in one line."""
+    axes = zip_longest(variable.dims or (), variable.shape, fillvalue="")
+    sizes = [f"{dim} {size:,}".strip() for dim, size in axes]
+    notes = [" × ".join(sizes) or "one value"]
+    if units := variable.attributes.get("units"):
+        notes.append(f"in {units}")
+    if variable.unusable:
+        notes.append(variable.unusable)
+    return ", ".join(notes)
+
+
+def _variable_as_json(name: str, variable: "Variable", *, is_candidate: bool) -> dict[str, Any]:
+    units = variable.attributes.get("units")
+    return {
+        "name": name,
+        "shape": variable.shape,
+        "dims": variable.dims,
+        "units": str(units) if units else units,
+        "unusable": variable.unusable,
+        "candidate": is_candidate,
+    }

@@ -1,19 +1,19 @@
 """The options that say how to read the input."""
 
 import json
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from dataclasses import dataclass
+from inspect import Parameter, Signature
+from typing import TYPE_CHECKING, Annotated, Any
 
 from daskdual.cli.display import keep_secret
 from daskdual.cli.options import option
 from daskdual.errors import InputError
+from daskdual.fields.options import FieldOptions, Flag
 
 if TYPE_CHECKING:
     from daskdual.files.location import Location
     from daskdual.jobs.inputs import Input
     from daskdual.result import DualSVD
-
-Scheme = Literal["central", "forward"]
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Storage:
     ] = None
 
     def options(self) -> dict[str, Any]:
-        """The options, whose values no message will show."""
+        """Parse the options for fsspec. No message will show the secrets among them."""
         try:
             options = json.loads(self.storage_options or "{}")
         except ValueError:
@@ -36,57 +36,66 @@ class Storage:
         return options
 
     def place(self, path: str) -> "Location":
-        """A path or a URL."""
+        """The location of a path, or of a URL that these options open."""
         from daskdual.files.location import Location
 
         return Location.of(path, self.options())
 
 
-@dataclass(frozen=True)
-class Reading:
-    """How a path becomes a dual matrix."""
+def _reading_flags() -> Signature:
+    """The flags --infinitesimal and --ordinary, and one for each of the `FieldOptions`."""
+    flags = {
+        "infinitesimal": Flag(str | None, "A_i, when INPUT holds only A_s.", "PATH"),
+        "ordinary": Flag(bool, "INPUT is one matrix, with no ε part."),
+    }
+    flags |= FieldOptions.flags()
+    defaults = FieldOptions.defaults() | {"ordinary": False}
+    parameters = []
+    for name, flag in flags.items():
+        declared = option("--" + name.replace("_", "-"), flag.help, metavar=flag.metavar)
+        parameters.append(
+            Parameter(
+                name,
+                kind=Parameter.KEYWORD_ONLY,
+                default=defaults.get(name),
+                annotation=Annotated[flag.type, declared],
+            )
+        )
+    return Signature(parameters)
 
-    infinitesimal: Annotated[
-        str | None, option("--infinitesimal", "A_i, when INPUT holds only A_s.", "PATH")
-    ] = None
-    variable: Annotated[
-        str | None,
-        option("--variable", "The one to read; S,I for two parts; U,V for fields.", "NAME"),
-    ] = None
-    time: Annotated[
-        str | None, option("--time", "Pair a field with its derivative along this.", "DIM_OR_AXIS")
-    ] = None
-    dt: Annotated[
-        float | None, option("--dt", "The time step. [default: from the file, else 1]", "STEP")
-    ] = None
-    scheme: Annotated[Scheme, option("--scheme", "Of the derivative.")] = "central"
-    center: Annotated[bool, option("--center", "Subtract each point's mean over time.")] = False
-    weights: Annotated[
-        str | None, option("--weights", "A variable of cell areas, or coslat.", "NAME")
-    ] = None
-    anomalies: Annotated[
-        str | None,
-        option("--anomalies", "By season, month, dayofyear, hour, year or run.", "GROUP"),
-    ] = None
-    detrend: Annotated[bool, option("--detrend", "Subtract each point's linear trend.")] = False
-    standardize: Annotated[bool, option("--standardize", "Divide each point by its deviation.")] = (
-        False
-    )
-    gaps: Annotated[
-        Literal["error", "interpolate"], option("--gaps", "For values missing at some times.")
-    ] = "error"
-    mask: Annotated[
-        str | None, option("--mask", "Keep where this variable or file is not 0.", "NAME_OR_PATH")
-    ] = None
-    max_step: Annotated[
-        float | None, option("--max-step", "A longer step is a break, in the file's unit.", "STEP")
-    ] = None
-    mask_invalid: Annotated[
-        bool, option("--mask-invalid", "Take values outside the valid range for missing.")
-    ] = False
+
+class Reading:
+    """How a path becomes a dual matrix: the values of the flags that its signature declares."""
+
+    __signature__ = _reading_flags()
+
+    def __init__(
+        self, infinitesimal: str | None = None, ordinary: bool = False, **field_flags: Any
+    ) -> None:
+        self.infinitesimal = infinitesimal
+        self.ordinary = ordinary
+        self.field_flags = FieldOptions.defaults() | field_flags
+
+    @property
+    def is_field(self) -> bool:
+        """Whether the input is to be paired with its time derivative."""
+        return self.field_flags["time"] is not None
+
+    @property
+    def is_default(self) -> bool:
+        """Whether none of the flags was given."""
+        names_parts = self.infinitesimal is not None or self.ordinary
+        return not names_parts and self.field_flags == FieldOptions.defaults()
 
     def open(self, path: str, storage: Storage, like: "DualSVD | None" = None) -> "Input":
-        """See `Input.open`."""
+        """Open an input. Flags that were not given are taken from a result `like` it, if any."""
         from daskdual.jobs.inputs import Input
 
-        return Input.open(path, storage.options(), like=like, **asdict(self))
+        return Input.open(
+            path,
+            storage_options=storage.options(),
+            infinitesimal=self.infinitesimal,
+            flags=self.field_flags,
+            ordinary=self.ordinary,
+            like=like,
+        )

@@ -3,37 +3,45 @@
 from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.display import show
 from daskdual.cli.inputs import Reading, Storage
-from daskdual.cli.options import Checkpointing, InputPath, Json, ScratchPath
-from daskdual.cli.svd import Sketching
+from daskdual.cli.options import Checkpointing, Copying, InputPath, Json, ScratchPath, copy_setting
+from daskdual.cli.svd import AlgorithmOptions
 
 
 def plan(
     source: InputPath,
-    sketching: Sketching,
+    algorithm: AlgorithmOptions,
     reading: Reading,
     cluster: ClusterOptions,
     storage: Storage,
     checkpoint: Checkpointing = True,
     scratch: ScratchPath = None,
+    copy: Copying = True,
     as_json: Json = False,
 ) -> None:
     """Print the passes, reads, tasks, memory and scratch space that `svd` would take."""
     from daskdual.jobs.job import Job
 
-    (form, options), data = sketching.checked(), reading.open(source, storage)
-    job = Job(data, form, options, storage.place(scratch or "."), checkpoint, cluster)
-    chosen, demands = job.plan(), job.demands
+    options = algorithm.checked()
+    job = Job(
+        input=reading.open(source, storage),
+        form=algorithm.chosen_form,
+        options=options,
+        space=storage.place(scratch or "."),
+        checkpoint=checkpoint,
+        cluster=cluster,
+    )
+    with copy_setting(copy):
+        job_plan = job.plan()
+
     notes = []
-    if reading.time is not None:
+    if reading.is_field:
         notes.append(
             "one more read comes first, for the means, the points to leave out and any copy"
         )
-    if len(demands) > 1:
+    if len(job.demands) > 1:
+        largest_rank = job.demands[-1].rank
         notes.append(
-            f"this is the largest sketch, for rank {demands[-1].rank}; smaller ones come first"
+            f"this is the largest sketch, for rank {largest_rank}; smaller ones come first"
         )
-    show(
-        [*chosen._rows(), *(("note", note) for note in notes)],
-        chosen.to_dict() | {"notes": notes},
-        as_json,
-    )
+    rows = [*job_plan._rows(), *(("note", note) for note in notes)]
+    show(rows, job_plan.to_dict() | {"notes": notes}, as_json=as_json)

@@ -1,6 +1,6 @@
 """`daskdual verify`: measure the errors of a result against its input."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -8,8 +8,11 @@ from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.display import show
 from daskdual.cli.exits import ABOVE_LIMIT
 from daskdual.cli.inputs import Reading, Storage
-from daskdual.cli.options import InputPath, Json, ResultPath, option
+from daskdual.cli.options import Copying, InputPath, Json, ResultPath, copy_setting, option
 from daskdual.errors import InputError
+
+if TYPE_CHECKING:
+    from daskdual.jobs.verification import Measure
 
 
 def verify(
@@ -24,6 +27,7 @@ def verify(
     max_re2: Annotated[
         float | None, option("--max-re2", "The limit on RE2. [default: as recorded]", "E")
     ] = None,
+    copy: Copying = True,
     as_json: Json = False,
 ) -> None:
     """Measure the errors and residuals of RESULT in one pass; exit with 3 if one is too large.
@@ -37,20 +41,38 @@ def verify(
         raise InputError("--max-re1 and --max-re2 must be numbers that are not negative")
     f = open_svd(result, storage_options=storage.options())
     opened = reading.open(source, storage, like=f)
-    errors, measures = verification.verify(opened, f, cluster, max_re1, max_re2)
+    with copy_setting(copy):
+        errors, measures = verification.verify(
+            opened, f, cluster=cluster, max_re1=max_re1, max_re2=max_re2
+        )
+    passed = all(measure.passed for measure in measures.values())
 
     rows: list[tuple[str, str]] = []
     data: dict[str, Any] = {}
-    passed = all(measure.passed for measure in measures.values())
     for name, measure in measures.items():
-        word = "within" if measure.passed else "ABOVE"
-        verdict = "" if measure.limit is None else f"  ({word} {measure.limit:.4g})"
         label = "worst residual" if name == "residual" else name.upper()
-        rows.append((label, f"{measure.value:.4g}{verdict}"))
-        data |= {name: measure.value, f"max_{name}": measure.limit}
-    for name in ("dual_norm", "quasi_metric"):
-        s, i = data[name] = getattr(errors, name)
-        rows.append((name.replace("_", " "), f"{s:.6g} {'−' if i < 0 else '+'} {abs(i):.6g} ε"))
-    show(rows, {**data, "residuals": errors.residuals.tolist(), "passed": passed}, as_json)
+        rows.append((label, _describe_measure(measure)))
+        data[name] = measure.value
+        data[f"max_{name}"] = measure.limit
+    rows.append(("dual norm", _format_dual_number(*errors.dual_norm)))
+    rows.append(("quasi metric", _format_dual_number(*errors.quasi_metric)))
+    data["dual_norm"] = errors.dual_norm
+    data["quasi_metric"] = errors.quasi_metric
+    data["residuals"] = errors.residuals.tolist()
+    data["passed"] = passed
+    show(rows, data, as_json=as_json)
     if not passed:
         raise typer.Exit(ABOVE_LIMIT)
+
+
+def _describe_measure(measure: "Measure") -> str:
+    """Give a measured error and, if it has a limit, whether it is within that."""
+    if measure.limit is None:
+        return f"{measure.value:.4g}"
+    verdict = "within" if measure.passed else "ABOVE"
+    return f"{measure.value:.4g}  ({verdict} {measure.limit:.4g})"
+
+
+def _format_dual_number(standard: float, infinitesimal: float) -> str:
+    sign = "−" if infinitesimal < 0 else "+"
+    return f"{standard:.6g} {sign} {abs(infinitesimal):.6g} ε"

@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from daskdual.arrays.parts import Array
-from daskdual.decompose.checks import whole_number
-from daskdual.dense.norms import Moments
-from daskdual.dual import DualArray, is_lazy, matrix_shape
+from daskdual.decompose.checks import checked_integer
+from daskdual.dual import DualArray, as_matrix, is_lazy, matrix_shape
+from daskdual.engine.passes.comparison import Comparison, compare
+from daskdual.engine.passes.start import open_panels
+from daskdual.engine.planning.plan import Demand
 from daskdual.errors import InputError, InputTypeError
-from daskdual.passes.comparison import Comparison, compare
-from daskdual.passes.start import open_panels
-from daskdual.planning.plan import Demand
+from daskdual.linalg.modes import attainable_residual
+from daskdual.linalg.norms import Moments
 from daskdual.result import DualNumber, DualSVD
+
+LEAST_FOR_BOUND = 2  # the paper's bound holds for a rank and an oversampling of at least this
+# A recorded residual is an estimate, so a measured one may pass it by this factor.
+RESIDUAL_MARGIN = 3
+ROUNDING_MARGIN = 8  # the measuring pass rounds too
 
 
 class _Pair(NamedTuple):
@@ -41,25 +47,31 @@ class RelativeErrors(_Pair):
     residuals: Array
 
     def __repr__(self) -> str:
-        re1, re2 = (float(f"{x:.4g}") for x in self)
+        re1 = float(f"{self.re1:.4g}")
+        re2 = float(f"{self.re2:.4g}")
         return f"RelativeErrors({re1=}, {re2=})"
 
     @classmethod
     def _of(cls, comparison: Comparison, residuals: Array) -> Self:
-        E, (standard, infinitesimal), _ = comparison
-        errors = cls(_ratio(E.standard, standard), _ratio(E.infinitesimal, infinitesimal))
-        errors.dual_norm, errors.quasi_metric = _dual_norm(E), _quasi_metric(E)
+        E = comparison.error
+        standard_norm, infinitesimal_norm = comparison.norms
+        errors = cls(
+            re1=_relative_error(E.standard, standard_norm),
+            re2=_relative_error(E.infinitesimal, infinitesimal_norm),
+        )
+        errors.dual_norm = _dual_norm(E)
+        errors.quasi_metric = _quasi_metric(E)
         errors.residuals = residuals
         return errors
 
 
-def relative_errors(A: DualArray, f: DualSVD) -> RelativeErrors:
+def relative_errors(A: Any, f: DualSVD) -> RelativeErrors:
     """Measure how well a decomposition reproduces a matrix, in one pass over both parts.
 
     Parameters
     ----------
-    A : DualArray
-        The matrix.
+    A : DualArray, array or (array, array)
+        The matrix. One array is an ordinary matrix, and a pair is A_s and A_i.
     f : DualSVD
         Its decomposition, in either form.
 
@@ -75,13 +87,16 @@ def relative_errors(A: DualArray, f: DualSVD) -> RelativeErrors:
     >>> relative_errors(A, ccdsvd(A, rank=1))
     RelativeErrors(re1=0.6, re2=0.0)
     """
+    A = as_matrix(A)
     m, n = require_same_shape(A, f)
-    long, short = (f.V, f.U) if m < n else (f.U, f.V)
+    long = f.V if m < n else f.U
+    short = f.U if m < n else f.V
     if not is_lazy(A):
         long = long.compute()
-    with open_panels(A, Demand(f.rank, f.rank, sweeps=0, dual=True)) as panels:
-        comparison, residuals = compare(panels, long, f.S, short.compute())
-    if not all(map(math.isfinite, comparison.error[:2])):
+    with open_panels(A, Demand(rank=f.rank, width=f.rank, sweeps=0, dual=True)) as panels:
+        comparison, residuals = compare(panels, U=long, S=f.S, V=short.compute())
+    E = comparison.error
+    if not (math.isfinite(E.standard) and math.isfinite(E.infinitesimal)):
         raise InputError("the factors are not finite: compute the decomposition again")
     return RelativeErrors._of(comparison, residuals)
 
@@ -151,7 +166,8 @@ def expected_error_bound(singular_values: ArrayLike, rank: int, oversampling: in
     >>> expected_error_bound([9, 8, 4, 3, 0, 0], rank=3, oversampling=2)
     6.0
     """
-    r, p = whole_number("rank", rank, 2), whole_number("oversampling", oversampling, 2)
+    r = checked_integer("rank", rank, least=LEAST_FOR_BOUND)
+    p = checked_integer("oversampling", oversampling, least=LEAST_FOR_BOUND)
     values = np.asarray(singular_values, dtype=float)
     if values.ndim != 1 or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError("singular_values must be a list of finite numbers, none negative")
@@ -174,22 +190,35 @@ def require_same_shape(A: DualArray, f: DualSVD) -> tuple[int, int]:
     return m, n
 
 
+def residual_limits(f: DualSVD) -> Array:
+    """For each mode, the most that its measured residual can be; NaN if none was recorded."""
+    rounding = attainable_residual(f.S.standard, accuracy=0)
+    return np.asarray(RESIDUAL_MARGIN * f.residuals + ROUNDING_MARGIN * rounding)
+
+
 def _moments(A: DualArray) -> Moments:
     if isinstance(A, DualArray) and A.ndim < 2:
         A = DualArray(A.standard.reshape(-1, 1), A.infinitesimal.reshape(-1, 1))
-    matrix_shape(A)
-    with open_panels(A, Demand(1, 1, sweeps=0, dual=True)) as panels:
-        return compare(panels)[0].error
+    A = as_matrix(A)
+    with open_panels(A, Demand(rank=1, width=1, sweeps=0, dual=True)) as panels:
+        with_zero, _ = compare(panels)
+    return with_zero.error
 
 
-def _ratio(error: float, whole: float) -> float:
-    return error / whole if whole else math.inf if error else 0.0
+def _relative_error(error: float, whole: float) -> float:
+    if whole != 0:
+        return error / whole
+    return 0.0 if error == 0 else math.inf
 
 
 def _dual_norm(E: Moments) -> DualNumber:
-    return DualNumber(E.standard, E.along if E.standard else E.infinitesimal)
+    if E.standard == 0:
+        return DualNumber(E.standard, E.infinitesimal)
+    return DualNumber(E.standard, E.along)
 
 
 def _quasi_metric(E: Moments) -> DualNumber:
-    s, i, _ = E
-    return DualNumber(s, i / s * i / 2 if s else i)
+    if E.standard == 0:
+        return DualNumber(E.standard, E.infinitesimal)
+    # Dividing first keeps the square of ‖E_i‖ from overflowing.
+    return DualNumber(E.standard, E.infinitesimal / E.standard * E.infinitesimal / 2)

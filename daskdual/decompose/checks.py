@@ -1,23 +1,30 @@
 """Checks of arguments and outcomes that the public functions share."""
 
+import numbers
 import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from daskdual.arrays.parts import Array
 from daskdual.decompose.algorithm import Factors
-from daskdual.dense.modes import Modes, attainable
-from daskdual.dense.svd import repeated
-from daskdual.dual import DualArray
+from daskdual.dual import is_ordinary
+from daskdual.engine.passes.panels import Panels
 from daskdual.errors import ConvergenceWarning, InputError, InputTypeError, RankWarning, warn
-from daskdual.fields.labels import labels_of
-from daskdual.passes.panels import Panels
-from daskdual.result import DualSVD, Form, Quality, mode_list
+from daskdual.linalg.lift import Form
+from daskdual.linalg.modes import Modes, attainable_residual
+from daskdual.linalg.svd import repeated_values
+from daskdual.quality import Quality
+from daskdual.result import DualSVD
+from daskdual.summary import mode_list
+
+ANY_INTEGER = -(2**63)  # a lower limit that leaves the range to a later check with a better message
+HOPELESS_RESIDUAL = 0.01  # one above this gets a warning even if the dtype allows no better
 
 
-def whole_number(name: str, number: Any, least: int) -> int:
-    """An argument that must be an integer, and at least `least`."""
+def checked_integer(name: str, number: Any, least: int) -> int:
+    """Return an argument as an int, or refuse it if it is no integer or is under `least`."""
     if isinstance(number, bool) or not hasattr(number, "__index__"):
         raise InputTypeError(f"{name} must be a whole number, but is {number!r}")
     if number < least:
@@ -26,8 +33,9 @@ def whole_number(name: str, number: Any, least: int) -> int:
 
 
 def checked_rank(rank: Any, shape: tuple[int, int], name: str = "rank") -> int:
-    """A rank that a matrix of this shape can have."""
-    if not 1 <= (rank := whole_number(name, rank, -(2**63))) <= min(shape):
+    """Return a rank as an int, or refuse it if a matrix of this shape cannot have it."""
+    rank = checked_integer(name, rank, least=ANY_INTEGER)
+    if not 1 <= rank <= min(shape):
         raise InputError(
             f"{name} {rank} is out of range for a {shape[0]} × {shape[1]} matrix: "
             f"choose one from 1 to {min(shape)}"
@@ -35,14 +43,11 @@ def checked_rank(rank: Any, shape: tuple[int, int], name: str = "rank") -> int:
     return int(rank)
 
 
-def most_modes(A: DualArray) -> int:
-    """A field has none along the functions that were taken off it.
-
-    Rounding of a large mean leaves one there, which stands above that of the rest.
-    """
-    labels, (m, n) = labels_of(A), A.shape
-    fitted = np.linalg.matrix_rank(labels.functions()) if labels and labels.centered else 0
-    return min(m, max(n - int(fitted), 1))
+def checked_fraction(name: str, number: Any, *, meaning: str) -> float:
+    """Return an argument as a float, or refuse it unless it lies strictly between 0 and 1."""
+    if not (isinstance(number, numbers.Real) and 0 < float(number) < 1):
+        raise InputError(f"{name} is {meaning} between 0 and 1, but is {number!r}")
+    return float(number)
 
 
 def one_of(name: str, choice: Any, choices: Sequence[str]) -> None:
@@ -52,60 +57,100 @@ def one_of(name: str, choice: Any, choices: Sequence[str]) -> None:
 
 
 def assemble(
-    A: Panels, factors: Factors, modes: Modes, form: Form, parameters: Mapping[str, Any]
+    A: Panels, factors: Factors, *, modes: Modes, form: Form, parameters: Mapping[str, Any]
 ) -> DualSVD:
-    """The result for the leading of some modes, in the orientation of the user's matrix."""
-    long, S, short, errors = factors
-    rank = S.shape[0]
+    """Build the result from its factors, in the orientation of the user's matrix.
+
+    `modes` are all that the sketch found, of which the factors hold the leading ones.
+    """
+    rank = factors.S.shape[0]
+    if form == "compact" and not is_ordinary(factors.S):
+        _warn_of_cut_cluster(modes, rank)
+    quality = Quality(
+        residuals=_lifted_residuals(modes, factors.S.standard, form),
+        following=float(modes.S[rank]) if rank < modes.rank else None,
+        neglected=modes.most_after(rank),
+    )
+    return DualSVD(
+        U=factors.short if A.wide else factors.long,
+        S=factors.S,
+        V=factors.long if A.wide else factors.short,
+        form=form,
+        errors=factors.errors,
+        norms=(A.norms[0], A.norms.get(1, 0.0)),
+        parameters=parameters,
+        source={"shape": list(A.plan.shape), "dtype": str(A.dtype)},
+        _quality=quality,
+    )
+
+
+def _warn_of_cut_cluster(modes: Modes, rank: int) -> None:
     # The derivatives of a repeated singular value need all its vectors.
-    if form == "compact" and (tie := modes.cut(rank)):
+    cluster = modes.repeated_value_at(rank)
+    if cluster is not None:
         warn(
             f"rank {rank} cuts through a repeated singular value, so its entries in "
-            f"S.infinitesimal are not derivatives: use a rank of at least {tie.stop}",
+            f"S.infinitesimal are not derivatives: use a rank of at least {cluster.stop}",
             RankWarning,
         )
-    U, V = (short, long) if A.wide else (long, short)
-    source = {"shape": list(A.plan.shape), "dtype": str(A.dtype)}
-    residuals = modes.residuals[:rank].copy()
-    for run in repeated(S.standard) if form == "compact" else ():  # the lift mixes these
-        residuals[run] = residuals[run].max() + (modes.S[run.start] / modes.S[run.stop - 1] - 1)
-    quality = Quality(residuals, float(modes.S[rank]) if rank < modes.rank else None)
-    norms = A.norms[0], A.norms[1]
-    return DualSVD(U, S, V, form, errors, norms, parameters, source, _quality=quality)
+
+
+def _lifted_residuals(modes: Modes, S: Array, form: Form) -> Array:
+    """The residuals after the lift of the leading modes, whose singular values are S."""
+    residuals = modes.residuals[: len(S)].copy()
+    if form == "compact":
+        for cluster in repeated_values(S):  # the lift mixes these
+            spread = modes.S[cluster.start] / modes.S[cluster.stop - 1] - 1
+            residuals[cluster] = residuals[cluster].max() + spread
+    return residuals
+
+
+def allowed_residuals(S: Array, accuracy: float) -> Array:
+    """For each mode, the residual above which it is reported as unconverged."""
+    return np.minimum(attainable_residual(S, accuracy), max(accuracy, HOPELESS_RESIDUAL))
 
 
 def warn_of_convergence(f: DualSVD) -> None:
     """Name the modes that missed their accuracy."""
-    if not (missed := list(f._quality.unconverged)):
+    missed = list(f._quality.unconverged)
+    if not missed:
         return
-    accuracy, residuals = f.parameters["accuracy"], f.residuals[missed]
-    what = f"{mode_list(missed)} did not converge, with residuals up to {residuals.max():.1e}"
+    accuracy = f.parameters["accuracy"]
+    residuals = f.residuals[missed]
+    problem = f"{mode_list(missed)} did not converge, with residuals up to {residuals.max():.1e}"
     remedy = f"raise max_sweeps above {f.parameters['max_sweeps']}, or the oversampling"
     if residuals.max() <= accuracy:
-        what = f"the derivatives of {mode_list(missed)} did not converge"
-    elif (residuals <= attainable(f.S.standard, accuracy)[missed]).all():
+        problem = f"the derivatives of {mode_list(missed)} did not converge"
+    elif (residuals <= attainable_residual(f.S.standard, accuracy)[missed]).all():
         remedy = f"{f.U.dtype} blurs what is so far under σ_1, so centre the data or lower the rank"
-        remedy += ", or use double precision" * (f.S.dtype == np.float32)
+        if f.S.dtype == np.float32:
+            remedy += ", or use double precision"
     elif f.parameters["power_iterations"] is not None:
         remedy = "derivatives need converged modes, so leave out power_iterations"
-    warn(f"{what} where {accuracy:.1e} was asked for: {remedy}", ConvergenceWarning)
+    warn(f"{problem} where {accuracy:.1e} was asked for: {remedy}", ConvergenceWarning)
 
 
 def warn_of_rank(f: DualSVD) -> None:
     """Say if the result has fewer components than were asked for, or misses its tolerance."""
-    rank, tol, most = (f.parameters.get(name) for name in ("rank", "tol", "max_rank"))
+    rank = f.parameters.get("rank")
+    tol = f.parameters.get("tol")
     if rank is not None and f.rank < rank:
-        message = (
+        warn(
             f"the standard part has numerical rank {f.rank}, so the result has {f.rank} "
-            f"components instead of {rank}"
+            f"components instead of {rank}",
+            RankWarning,
         )
     elif tol is not None and f.errors.re1 > tol:
-        unsure = f"an error so small cannot be certified in {f.U.dtype} while searching"
-        remedy = "raise max_rank" if f.rank == most else f"{unsure}, so pass a rank"
-        if f._quality.updates:
-            remedy = "an update keeps the rank, so compute afresh"
-        found = f"RE1 is {f.errors.re1:.3g} at rank {f.rank}"
-        message = f"the tolerance {tol:g} was not met: {found}; {remedy}"
-    else:
-        return
-    warn(message, RankWarning)
+        warn(
+            f"the tolerance {tol:g} was not met: RE1 is {f.errors.re1:.3g} at rank {f.rank}; "
+            f"{_remedy_for_missed_tolerance(f)}",
+            RankWarning,
+        )
+
+
+def _remedy_for_missed_tolerance(f: DualSVD) -> str:
+    if f._quality.updates:
+        return "an update keeps the rank, so compute afresh"
+    if f.rank == f.parameters.get("max_rank"):
+        return "raise max_rank"
+    return f"an error so small cannot be certified in {f.U.dtype} while searching, so pass a rank"

@@ -5,7 +5,7 @@ With A⊥ = A_s (I − V V*), and t and c the parts of A_i v and A_i* u outside 
     (σ² I − A⊥* A⊥) y = σ c + A⊥* t
 
 for each mode. The lift then takes t + A⊥ y in place of t, and σ y in place of c. The systems
-differ only by a shift, so one block Krylov space serves them all.
+differ only by a shift, so one block Krylov space serves them all, and every direction A_i too.
 """
 
 import math
@@ -14,106 +14,207 @@ import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.decompose.algorithm import Products
-from daskdual.dense.krylov import Gram, Krylov, image_of
-from daskdual.dense.modes import FLOOR, Modes, attainable
-from daskdual.dense.norms import frobenius
-from daskdual.dense.products import adjoint, divided, doubled, outside, project
-from daskdual.dense.rank import require_finite
+from daskdual.engine.execution.graph import Node, inline
+from daskdual.engine.passes.panels import Panels
 from daskdual.errors import ExistenceError
-from daskdual.execution.graph import inline
-from daskdual.passes.panels import Panels
+from daskdual.linalg.krylov import Gram, Krylov, ritz
+from daskdual.linalg.modes import FLOOR, Modes, attainable_residual, relative_to_largest
+from daskdual.linalg.norms import frobenius
+from daskdual.linalg.products import adjoint, divide, orthogonal_part, project, to_double_precision
+from daskdual.linalg.rank import require_finite
 
-FREE_STEPS = 200  # with A* A at hand, a step reads nothing
+# With A* A at hand a step reads nothing, so the solver takes many and aims far under the accuracy.
+GRAM_STEPS = 200
+GRAM_ACCURACY = 1e-10
+# In units of eps σ_1², under which A* A holds nothing: its rounding error, with a margin.
+GRAM_ROUNDING = 16
 
 
 class Derivative:
-    """Corrects the lift's products for some leading modes, and notes which are `unconverged`."""
+    """Corrects the lift's products for the kept modes, so that it gives true derivatives.
+
+    Attributes
+    ----------
+    V, spare : ndarray
+        The right singular vectors that are kept, and a guess at some that follow.
+    sigma_1 : float
+        The largest singular value.
+    S : ndarray
+        The singular values that are kept, in units of σ_1.
+    gram : Gram or None
+        A* A, if it is at hand and precise enough to take the place of the sweeps.
+    sought, allowed : ndarray
+        For each mode, the residual at which the solver stops, and the one that still counts as
+        converged.
+    unconverged : ndarray of bool
+        For each direction and each mode, whether the last call failed to find its derivative.
+    """
 
     def __init__(
-        self, A: Panels, modes: Modes, rank: int, accuracy: float, gram: Gram | None
+        self, A: Panels, *, S: Array, V: Array, spare: Array, accuracy: float, gram: Gram | None
     ) -> None:
-        _require_gap(modes, rank)
-        self.A, self.scale = A, float(modes.S[0])
-        self.V, self.spare = np.hsplit(modes.V, [rank])
-        s = doubled(modes.S) / self.scale
-        self.s, self.allowed = s[:rank], attainable(modes.S, accuracy)[:rank]
-        gap = s[rank - 1] ** 2 - np.max(s[rank:], initial=0) ** 2
-        # A* A holds nothing under eps σ_1².
-        self.gram = gram if 16 * np.finfo(float).eps < self.allowed[-1] * gap else None
-        self.sought = attainable(modes.S, min(accuracy, 1e-10) if self.gram else accuracy, FLOOR)[
-            :rank
-        ]
-        self.unconverged = np.zeros(rank, bool)
+        """Take in `S` the singular values of the columns of V, and any known to follow them."""
+        rank = V.shape[1]
+        self.A = A
+        self.V = V
+        self.spare = spare
+        self.sigma_1 = float(S[0])
+        relative_S = relative_to_largest(S)
+        self.S = relative_S[:rank]
+        self.allowed = attainable_residual(S, accuracy)[:rank]
 
-    def __call__(self, nearest: Products) -> Products:
-        """The products from which the lift gives derivatives."""
-        A, V, size = self.A, doubled(self.V), np.float64(self.A.norms[1])
-        if not size or V.shape[0] == V.shape[1]:  # nothing moves, or nothing was discarded
-            return nearest
-        # All that follows is in units of σ_1 and of ‖A_i‖, so that no product overflows.
-        T = [inline(_scaled, T_k, size) for T_k in nearest.T]
-        pull = divided(doubled(A.project(T, "derivative, short side")), np.float64(self.scale))
-        whole = divided(doubled(adjoint(nearest.C)), size)
-        c = outside(V, whole)
-        right = self.s * c + outside(V, adjoint(pull))
-        y = self._solve(right, self.s * np.linalg.norm(whole, axis=0))
+        gap = self.S[-1] ** 2 - np.max(relative_S[rank:], initial=0) ** 2
+        gram_is_precise = GRAM_ROUNDING * np.finfo(float).eps < self.allowed[-1] * gap
+        self.gram = gram if gram_is_precise else None
+        if self.gram is not None:
+            accuracy = min(accuracy, GRAM_ACCURACY)
+        self.sought = attainable_residual(S, accuracy, floor=FLOOR)[:rank]
+        self.unconverged = np.zeros((0, rank), bool)
 
+    def __call__(self, nearest: list[Products]) -> list[Products]:
+        """Turn each direction's products for the nearest approximation into those for derivatives.
+
+        All the directions share each read of A_s.
+        """
+        n, rank = self.V.shape
+        self.unconverged = np.zeros((len(nearest), rank), bool)
+        if rank == n or not any(each.A_i_norm for each in nearest):
+            return nearest  # nothing was discarded, or nothing moves
+
+        # The directions lie side by side, each in units of σ_1 and of its ‖A_i‖, so that no
+        # product overflows.
+        norms = np.repeat([each.A_i_norm or 1.0 for each in nearest], rank)
+        S = np.tile(self.S, len(nearest))
+        T = [inline(_side_by_side, list(T_k)) for T_k in zip(*(x.T for x in nearest), strict=True)]
+        C = np.vstack([each.C for each in nearest])
+        V = to_double_precision(self.V)
+        C_adjoint = divide(to_double_precision(adjoint(C)), norms)
+        c = orthogonal_part(V, C_adjoint)
+        right_sides = S * c + orthogonal_part(V, adjoint(self._pull(T, norms)))
+        y = self._solve(right_sides, S=S, least_sizes=S * np.linalg.norm(C_adjoint, axis=0))
+
+        # Back in the units and the dtype of A.
         with np.errstate(over="ignore", invalid="ignore"):
-            Y = require_finite((y * (size / self.scale)).astype(A.dtype))
-            change = require_finite(((self.s * y - c) * size).astype(A.dtype))
-        T, moved = A.add_product(nearest.T, Y, "derivative, long side")
-        excess = math.hypot(moved, frobenius(change))
-        return nearest._replace(T=T, C=nearest.C + adjoint(change), excess=excess)
+            Y = require_finite((y * (norms / self.sigma_1)).astype(self.A.dtype))
+            c_change = require_finite(((S * y - c) * norms).astype(self.A.dtype))
+        T, T_changes = self.A.add_product(T, Y, name="derivative, long side")
+        corrected = []
+        for number, products in enumerate(nearest):
+            own = slice(number * rank, (number + 1) * rank)
+            corrected.append(
+                products._replace(
+                    T=[inline(_columns, T_k, own) for T_k in T],
+                    C=products.C + adjoint(c_change[:, own]),
+                    excess=math.hypot(*T_changes[own], frobenius(c_change[:, own])),
+                )
+            )
+        return corrected
 
-    def _solve(self, right: Array, sizes: Array) -> Array:
-        """Galerkin's solutions, until each residual is small beside its right side or its size."""
-        rank, spares = len(self.s), self.spare.shape[1]
-        space = Krylov(self.V, self.A.layout.blocks * (rank + spares))
-        sizes = np.maximum(np.linalg.norm(right, axis=0), np.maximum(sizes, np.finfo(float).tiny))
-        W, note = space.next_block(np.hstack([right, self.spare])), ""
-        for j in range(1, (FREE_STEPS if self.gram else self.A.demand.derivative_sweeps) + 1):
-            space.add(*self._swept(W, f"derivative, sweep {j}{note}"))
-            values, Y = space.ritz()
-            shifted = self.s**2 - values[:, None]
-            shifted[shifted == 0] = np.finfo(float).eps
-            coordinates = Y @ (project(Y, project(space.basis, right)) / shifted)
+    def _pull(self, T: list[Node], norms: Array) -> Array:
+        """T* A_s in units of σ_1 and of each column's ‖A_i‖, from one read."""
+        scaled_T = [inline(_scaled, T_k, norms) for T_k in T]
+        product = self.A.project(scaled_T, name="derivative, short side")
+        return divide(to_double_precision(product), np.float64(self.sigma_1))
+
+    def _solve(self, right_sides: Array, *, S: Array, least_sizes: Array) -> Array:
+        """Solve for the y of each right side and its σ, and note which are `unconverged`.
+
+        A residual is relative to the norm of its right side, or to its least size if that is more.
+        """
+        spares = self.spare.shape[1]
+        width = len(S) + spares
+        max_steps = self.A.demand.derivative_sweeps if self.gram is None else GRAM_STEPS
+        least_sizes = np.maximum(least_sizes, np.finfo(float).tiny)
+        sizes = np.maximum(np.linalg.norm(right_sides, axis=0), least_sizes)
+
+        space = Krylov(locked=self.V, max_columns=self.A.layout.steering.blocks * width)
+        W = space.next_block(np.hstack([right_sides, self.spare]))
+        note = ""
+        for step in range(1, max_steps + 1):
+            self._extend(space, W, name=f"derivative, sweep {step}{note}")
+            ritz_values, ritz_coordinates = ritz(space.H)
+            coordinates = _galerkin(
+                project(space.basis, right_sides), S, ritz_values, ritz_coordinates
+            )
             y = space.basis @ coordinates
-            misses = space.beyond(right + space.image @ coordinates)
-            residuals = np.linalg.norm(misses, axis=0) / sizes * bool(space.room)
+            residual_vectors = space.part_outside(right_sides + space.image @ coordinates)
+            residuals = np.linalg.norm(residual_vectors, axis=0) / sizes
+            residuals = residuals.reshape(self.unconverged.shape)
+            if space.free_dimensions == 0:  # the solutions are exact, but for rounding
+                residuals *= 0
             # A discarded value above a kept one shows that the modes themselves are wrong.
-            self.unconverged = (residuals > self.allowed) | (shifted[0] < 0)
-            done = bool(np.all(residuals <= self.sought))
-            if not self.gram:  # it decides which pass comes next
-                done = self.A.agreed(done)
-            if done:
+            overtaken = ritz_values[0] > self.S**2
+            self.unconverged = (residuals > self.allowed) | overtaken
+            if self._is_solved(residuals):
                 break
+
             note = f", from a residual of {residuals.max():.0e}"
-            W = space.next_block(np.hstack([misses, space.beyond(space.image @ Y[:, :spares])]))
-            space.make_room(rank + spares, np.hstack([coordinates, Y]))
+            W = space.next_block(
+                _next_directions(space, residual_vectors, discarded=ritz_coordinates[:, :spares])
+            )
+            space.make_room(width, np.hstack([coordinates, ritz_coordinates]))
         return np.asarray(y)
 
-    def _swept(self, W: Array, name: str) -> tuple[Array, Array]:
-        """The block that was swept, and its image."""
-        if self.gram:
-            return W, self.gram.matrix @ W * (self.gram.norm / self.scale) ** 2
-        W = self.A.agreed(W)
-        _, root = self.A.sweep(W, False, name)
-        return W, image_of(root.R, root.carried[0], self.scale)
+    def _extend(self, space: Krylov, W: Array, name: str) -> None:
+        """Add a block to the space, with its image from the Gram matrix or else from a sweep."""
+        if self.gram is not None:
+            image = self.gram.matrix @ W
+        else:
+            W = self.A.record_choice(W)
+            image = to_double_precision(self.A.image(W, name=name))
+        space.add(W, image * (self.A.norms[0] / self.sigma_1) ** 2)
+
+    def _is_solved(self, residuals: Array) -> bool:
+        solved = bool(np.all(residuals <= self.sought))
+        if self.gram is None:  # it decides which pass comes next
+            solved = self.A.record_choice(solved)
+        return solved
 
 
-def _scaled(T: Array, size: np.float64) -> Array:
-    return divided(T, size).astype(T.dtype, copy=False)
+def _galerkin(right_sides: Array, S: Array, ritz_values: Array, ritz_coordinates: Array) -> Array:
+    """Solve (σ² I − H) y = b for each b and its σ, in the coordinates of the Krylov space."""
+    shifted = S**2 - ritz_values[:, None]
+    shifted[shifted == 0] = np.finfo(float).eps
+    solutions: Array = ritz_coordinates @ (project(ritz_coordinates, right_sides) / shifted)
+    return solutions
 
 
-def _require_gap(modes: Modes, rank: int) -> None:
-    if (tie := modes.cut(rank)) is None:
+def _next_directions(space: Krylov, residual_vectors: Array, discarded: Array) -> Array:
+    """The residuals of the solutions, beside those of the leading discarded modes.
+
+    Those modes slow the solver most. `discarded` gives their coordinates in the space.
+    """
+    return np.hstack([residual_vectors, space.part_outside(space.image @ discarded)])
+
+
+def _side_by_side(panels: list[Array]) -> Array:
+    return panels[0] if len(panels) == 1 else np.hstack(panels)
+
+
+def _columns(panel: Array, columns: slice) -> Array:
+    return panel[:, columns]
+
+
+def _scaled(T: Array, norms: Array) -> Array:
+    return divide(T, norms).astype(T.dtype, copy=False)
+
+
+def require_gap(modes: Modes, rank: int) -> None:
+    """Refuse a rank that cuts through a repeated singular value, and name ranks that do not."""
+    cluster = modes.repeated_value_at(rank)
+    if cluster is None:
         return
-    ranks, n = [tie.start] if tie.start else [], len(modes.V)
-    if modes.ends(tie):
-        ranks.append(tie.stop)
-    remedy = f"use rank {' or '.join(map(str, ranks or [n]))}"
+    good_ranks = []
+    if cluster.start > 0:
+        good_ranks.append(cluster.start)
+    if modes.is_whole(cluster):
+        good_ranks.append(cluster.stop)
+    if good_ranks:
+        remedy = f"use rank {' or '.join(map(str, good_ranks))}"
+    else:
+        full_rank = len(modes.V)
+        remedy = f"use rank {full_rank}, or raise the oversampling to find a lower one that works"
     raise ExistenceError(
         f"the truncated SVD has no derivative at rank {rank}, because the last singular value kept "
         f"and the first one left out are equal ({modes.S[rank - 1]:.6g}): {remedy}"
-        + ("" if ranks else ", or raise the oversampling to find a lower one that works")
     )

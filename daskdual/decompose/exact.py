@@ -9,18 +9,28 @@ from numpy.typing import ArrayLike
 from daskdual.arrays.parts import Array
 from daskdual.decompose.accuracy import relative_errors
 from daskdual.decompose.algorithm import sketch_projected
-from daskdual.decompose.checks import assemble, checked_rank, most_modes, warn_of_rank
-from daskdual.dense.lift import Lift
-from daskdual.dense.qr import dual_qr, split
-from daskdual.dense.rank import rounding_level
-from daskdual.dual import DualArray, matrix_shape
+from daskdual.decompose.checks import assemble, checked_rank, warn_of_rank
+from daskdual.dual import DualArray, as_matrix, highest_rank, is_ordinary, matrix_shape
+from daskdual.engine.passes.start import open_panels
+from daskdual.engine.planning.plan import Demand
 from daskdual.errors import ExistenceError, InputError
-from daskdual.passes.start import open_panels
-from daskdual.planning.plan import Demand
-from daskdual.result import DualSVD, Errors, Form
+from daskdual.linalg.error_estimates import Errors
+from daskdual.linalg.lift import Form, Lift
+from daskdual.linalg.qr import as_dual_triangle, dual_qr
+from daskdual.linalg.rank import rounding_level
+from daskdual.result import DualSVD
+
+# An exact decomposition may leave of A_i this many times what rounding in its subspaces explains.
+EXISTENCE_MARGIN = 10
+# That allowance is kept between two powers of eps. The first forgives the rounding in A_i itself,
+# and the second keeps an ill-conditioned A_s from passing whatever A_i is.
+LEAST_ALLOWANCE_EXPONENT = 2 / 3
+MOST_ALLOWANCE_EXPONENT = 1 / 4
+# In units of eps times the largest entry of P, which may have been rounded when it was computed.
+SKEW_HERMITIAN_TOLERANCE = 100
 
 
-def ccdsvd(A: DualArray, rank: int | None = None, *, P: ArrayLike | None = None) -> DualSVD:
+def ccdsvd(A: Any, rank: int | None = None, *, P: ArrayLike | None = None) -> DualSVD:
     """The concise dual SVD (CCDSVD): A = U diag(S) V* with S real and U dual-unitary.
 
     This is Algorithm 1 of Wang, Zhou and Li. A lazy matrix goes through a blocked TSQR, so only
@@ -28,8 +38,8 @@ def ccdsvd(A: DualArray, rank: int | None = None, *, P: ArrayLike | None = None)
 
     Parameters
     ----------
-    A : DualArray
-        The matrix, tall or wide.
+    A : DualArray, array or (array, array)
+        The matrix, tall or wide. One array is an ordinary matrix, and a pair is A_s and A_i.
     rank : int, optional
         Give the optimal truncation to this many components, which always exists.
     P : array_like, optional
@@ -53,11 +63,12 @@ def ccdsvd(A: DualArray, rank: int | None = None, *, P: ArrayLike | None = None)
            [3., 4.],
            [5., 6.]])
     """
-    matrix_shape(A)
-    return _exact(A, "concise", rank, None if P is None else _skew_hermitian(P, A.dtype))
+    A = as_matrix(A)
+    checked_P = None if P is None else _checked_skew_hermitian(P, A.dtype)
+    return _exact(A, form="concise", rank=rank, P=checked_P)
 
 
-def cdsvd(A: DualArray, rank: int | None = None) -> DualSVD:
+def cdsvd(A: Any, rank: int | None = None) -> DualSVD:
     """The compact dual SVD (CDSVD): A = U diag(S) V* with S dual, and U and V dual-unitary.
 
     ``S.infinitesimal`` is the derivative of the singular values along A_i; for a repeated one,
@@ -66,8 +77,10 @@ def cdsvd(A: DualArray, rank: int | None = None) -> DualSVD:
 
     Parameters
     ----------
-    A, rank
-        As for `ccdsvd`.
+    A : DualArray, array or (array, array)
+        The matrix, tall or wide. One array is an ordinary matrix, and a pair is A_s and A_i.
+    rank : int, optional
+        Give the optimal truncation to this many components, which always exists.
 
     Returns
     -------
@@ -76,22 +89,22 @@ def cdsvd(A: DualArray, rank: int | None = None) -> DualSVD:
     Raises
     ------
     ExistenceError
-        As for `ccdsvd`.
+        If no rank is given and (I − U_s U_s*) A_i (I − V_s V_s*) is not zero.
 
     Examples
     --------
     >>> cdsvd(DualArray([[1, 0], [0, 1]], [[0, 2], [2, 0]])).S.infinitesimal
     array([ 2., -2.])
     """
-    return _exact(A, "compact", rank, None)
+    return _exact(as_matrix(A), form="compact", rank=rank)
 
 
-def qr(A: DualArray) -> tuple[DualArray, DualArray]:
+def qr(A: Any) -> tuple[DualArray, DualArray]:
     """The thin dual QR of a tall matrix, as a blocked TSQR if the matrix is lazy.
 
     Parameters
     ----------
-    A : DualArray
+    A : DualArray, array or (array, array)
         Of shape m × n with m ≥ n. The columns of A_s must be independent.
 
     Returns
@@ -112,52 +125,74 @@ def qr(A: DualArray) -> tuple[DualArray, DualArray]:
     >>> R.standard, R.infinitesimal
     (array([[5.]]), array([[5.]]))
     """
+    A = as_matrix(A)
     m, n = matrix_shape(A)
     if m < n:
         raise InputError(f"qr needs a tall matrix, but this one is {m} × {n}: factor A.H instead")
-    with open_panels(A, Demand(n, n, sweeps=1, dual=True, sketched=False)) as panels:
-        Z, root = panels.sweep(None, True, "TSQR")
-    Q, R = dual_qr(split(root.R))
-    Q_s = panels.tall("Q-standard", Z.times(Q.standard), n)
-    return DualArray(Q_s, panels.tall("Q-infinitesimal", Z.times(Q.infinitesimal), n)), R
+    demand = Demand(rank=n, width=n, sweeps=1, dual=True, sketched=False)
+    with open_panels(A, demand) as panels:
+        Z, root = panels.sweep(W=None, keep=True, name="TSQR")
+    small_Q, R = dual_qr(as_dual_triangle(root.R))
+    Q_s = panels.to_array("Q-standard", Z.multiply(small_Q.standard), columns=n)
+    Q_i = panels.to_array("Q-infinitesimal", Z.multiply(small_Q.infinitesimal), columns=n)
+    return DualArray(Q_s, Q_i), R
 
 
-def _exact(A: DualArray, form: Form, rank: int | None, P: Array | None) -> DualSVD:
-    n = min(shape := matrix_shape(A))
-    rank = None if rank is None else checked_rank(rank, shape)
-    with open_panels(A, Demand(rank or n, n, sweeps=1, dual=False, sketched=False)) as panels:
-        modes, finish = sketch_projected(panels, None, 0)
-        factors = finish(modes.leading(min(rank or n, most_modes(A))), Lift(form, panels.wide, P))
-    f = assemble(panels, factors, modes, form, {"method": "exact", "rank": rank})
-    f = replace(f, _labels=A._labels)
+def _exact(A: DualArray, *, form: Form, rank: int | None, P: Array | None = None) -> DualSVD:
+    """Algorithm 1 in either form: a TSQR of A_s, the SVD of its triangle, and the lift."""
+    shape = matrix_shape(A)
+    n = min(shape)
+    if rank is not None:
+        rank = checked_rank(rank, shape)
+    directions = 0 if is_ordinary(A) and P is None else 1
+    demand = Demand(
+        rank=rank or n, width=n, sweeps=1, dual=False, sketched=False, directions=directions
+    )
+    with open_panels(A, demand) as panels:
+        sketch = sketch_projected(panels, omega=None, q=0)
+        kept = sketch.modes.leading(min(demand.rank, highest_rank(A)))
+        factors = sketch.finish(kept, Lift(form=form, wide=panels.wide, P=P))
+    parameters = {"method": "exact", "rank": rank}
+    f = assemble(panels, factors, modes=sketch.modes, form=form, parameters=parameters)
+    f = replace(f, _field=A._field)
     warn_of_rank(f)
     # With n components, one of the two projectors in the existence test is zero.
-    return _existing(A, f) if rank is None and f.rank < n else f
+    if rank is None and f.rank < n and not is_ordinary(A):
+        return replace(f, errors=_require_exact(A, f))
+    return f
 
 
-def _existing(A: DualArray, f: DualSVD) -> DualSVD:
-    """Pass a decomposition only if what it leaves of A_i is rounding error."""
-    re1, re2 = relative_errors(A, f)
-    S, eps = f.S.standard, float(np.finfo(A.dtype).eps)
+def _require_exact(A: DualArray, f: DualSVD) -> Errors:
+    """Measure a decomposition's errors, and refuse it if it leaves more of A_i than rounding."""
+    measured = relative_errors(A, f)
+    S = f.S.standard
+    eps = float(np.finfo(A.dtype).eps)
     uncertainty = rounding_level(S, min(A.shape)) / float(S[-1])  # of the singular subspaces
-    if re2 > np.clip(10 * uncertainty, eps ** (2 / 3), eps ** (1 / 4)):
+    allowance = np.clip(
+        EXISTENCE_MARGIN * uncertainty, eps**LEAST_ALLOWANCE_EXPONENT, eps**MOST_ALLOWANCE_EXPONENT
+    )
+    if measured.re2 > allowance:
         raise ExistenceError(
-            f"this matrix has no exact dual SVD: A_s has rank {f.rank}, and {re2:.2g} of the norm "
-            f"of A_i lies outside both its row and its column space. Pass rank={f.rank} for the "
-            "best approximation"
+            f"this matrix has no exact dual SVD: A_s has rank {f.rank}, and {measured.re2:.2g} of "
+            "the norm of A_i lies outside both its row and its column space. "
+            f"Pass rank={f.rank} for the best approximation"
         )
-    return replace(f, errors=Errors(re1, re2, floor=0.0))
+    return Errors(re1=measured.re1, re2=measured.re2, floor=0.0)
 
 
-def _skew_hermitian(P: ArrayLike, dtype: np.dtype[Any]) -> Array:
+def _checked_skew_hermitian(P: ArrayLike, dtype: np.dtype[Any]) -> Array:
+    """Return P in the dtype of the matrix, or refuse it if it is not skew-Hermitian."""
     P = np.asarray(P)
-    if P.ndim != 2 or P.shape[0] != P.shape[1] or not P.size or P.dtype.kind not in "iufc":
+    is_square = P.ndim == 2 and P.shape[0] == P.shape[1]
+    if not is_square or P.size == 0 or P.dtype.kind not in "iufc":
         raise InputError(f"P must be a square matrix of numbers, but has shape {P.shape}")
     if dtype.kind != "c":
         if P.imag.any():
             raise InputError("P is complex and the matrix is real: cast the matrix to complex")
         P = P.real
     P = P.astype(dtype)
-    if not np.abs(P + P.conj().T).max() <= 100 * np.finfo(dtype).eps * np.abs(P).max():
+    defect = np.abs(P + P.conj().T).max()
+    tolerance = SKEW_HERMITIAN_TOLERANCE * np.finfo(dtype).eps * np.abs(P).max()
+    if not defect <= tolerance:  # which also refuses NaN
         raise InputError("P must be skew-Hermitian: pass (P - P.conj().T) / 2")
     return P

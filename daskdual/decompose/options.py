@@ -1,18 +1,22 @@
 """The options of a randomized decomposition, checked before any data is read."""
 
-import numbers
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from daskdual.decompose.checks import checked_rank, one_of, whole_number
-from daskdual.dual import DualArray, matrix_shape
+from daskdual.decompose.checks import checked_fraction, checked_integer, checked_rank, one_of
+from daskdual.dual import DualArray, is_ordinary, matrix_shape
+from daskdual.engine.planning.plan import Demand
 from daskdual.errors import InputError
-from daskdual.planning.plan import Demand
 
 Method: TypeAlias = Literal["projected", "dual-qr"]
-FIRST_RANK, MAX_RANK = 32, 512  # of the search for a tolerance
+
+# The search for a tolerance starts at the first rank, and doubles it up to `max_rank`.
+FIRST_RANK = 32
+DEFAULT_MAX_RANK = 512
+LEAST_TOLERANCE = 16  # in units of eps; the rounding of the factors alone leaves about so much
+DUAL_QR_POWER_ITERATIONS = 2  # by default, since "dual-qr" cannot sweep until it has converged
 
 
 @dataclass
@@ -32,20 +36,32 @@ class Options:
     derivative: bool = False
 
     def __post_init__(self) -> None:
-        self.oversampling = whole_number("oversampling", self.oversampling, 0)
-        if self.power_iterations is not None:
-            self.power_iterations = whole_number("power_iterations", self.power_iterations, 0)
-        elif self.method == "dual-qr":
-            self.power_iterations = 2
-        self.accuracy = _fraction("accuracy", "a relative residual", self.accuracy)
-        self.max_sweeps = whole_number("max_sweeps", self.max_sweeps, 1)
+        self._check_numbers()
         self.derivative = bool(self.derivative)
-        self.seed, self.dual_omega = whole_number("seed", self.seed, 0), bool(self.dual_omega)
+        self.dual_omega = bool(self.dual_omega)
+        self._check_method()
+        self._check_rank_or_tolerance()
+
+    def _check_numbers(self) -> None:
+        self.oversampling = checked_integer("oversampling", self.oversampling, least=0)
+        if self.power_iterations is not None:
+            self.power_iterations = checked_integer(
+                "power_iterations", self.power_iterations, least=0
+            )
+        elif self.method == "dual-qr":
+            self.power_iterations = DUAL_QR_POWER_ITERATIONS
+        self.accuracy = checked_fraction("accuracy", self.accuracy, meaning="a relative residual")
+        self.max_sweeps = checked_integer("max_sweeps", self.max_sweeps, least=1)
+        self.seed = checked_integer("seed", self.seed, least=0)
+
+    def _check_method(self) -> None:
         one_of("method", self.method, get_args(Method))
         if self.dual_omega and self.method != "dual-qr":
             raise InputError('a dual Ω has no effect on A_s: use it with method="dual-qr"')
         if self.derivative and self.method == "dual-qr":
             raise InputError('"dual-qr" gives no true derivatives: use method="projected"')
+
+    def _check_rank_or_tolerance(self) -> None:
         if (self.rank is None) == (self.tol is None):
             raise InputError(
                 "pass either a rank or a tolerance: --rank or --tol (rank= or tol= in Python)"
@@ -55,38 +71,52 @@ class Options:
                 "max_rank limits the search for a tolerance: pass it with tol, not rank"
             )
         if self.tol is not None:
-            self.tol = _fraction("tol", "a relative error", self.tol)
-            self.max_rank = whole_number(
-                "max_rank", MAX_RANK if self.max_rank is None else self.max_rank, 1
-            )
+            self.tol = checked_fraction("tol", self.tol, meaning="a relative error")
+            if self.max_rank is None:
+                self.max_rank = DEFAULT_MAX_RANK
+            self.max_rank = checked_integer("max_rank", self.max_rank, least=1)
 
     def demands(self, A: DualArray) -> list[Demand]:
         """What is asked of a matrix: one sketch or, for a tolerance, ever larger ones."""
         shape = matrix_shape(A)
+        n = min(shape)
         if self.tol is None:
             self.rank = checked_rank(self.rank, shape)
             ranks = [self.rank]
-        elif self.tol < (least := 16 * np.finfo(A.dtype).eps):
-            raise InputError(
-                f"tol = {self.tol:g} cannot be reached in {A.dtype}: ask for {least:.0e} or more"
-            )
         else:
-            most = min(self.max_rank or MAX_RANK, *shape)
-            ranks = [*(rank for j in range(32) if (rank := FIRST_RANK * 2**j) < most), most]
-        return [self._demand(rank, min(shape)) for rank in ranks]
+            _require_reachable(self.tol, A.dtype)
+            ranks = _doubling_ranks(largest=min(self.max_rank or DEFAULT_MAX_RANK, n))
+        demands = [self._demand(rank, n) for rank in ranks]
+        if not is_ordinary(A):
+            return demands
+        if self.dual_omega:
+            raise InputError("an ordinary matrix has no A_i for a dual Ω to meet: leave that out")
+        # Both methods find the same standard part, and all derivatives are zero.
+        return [
+            replace(demand, dual=False, directions=0, derivative_sweeps=0) for demand in demands
+        ]
 
     def _demand(self, rank: int, n: int) -> Demand:
-        q = self.power_iterations
-        # Only the next singular value shows whether the last mode stands alone.
-        spare = max(self.oversampling, 1) if q is None or self.derivative else self.oversampling
-        width = min(rank + spare, n)
-        most = self.max_sweeps if width < n else 1  # a sketch of everything is exact
+        """What a sketch for one rank asks of a matrix whose short side is n."""
+        converging = self.power_iterations is None
+        oversampling = self.oversampling
+        if converging or self.derivative:
+            # Only the next singular value shows whether the last mode stands alone.
+            oversampling = max(oversampling, 1)
+        width = min(rank + oversampling, n)
+        if self.power_iterations is not None:
+            sweeps = self.power_iterations + 1
+        elif width < n:
+            sweeps = self.max_sweeps
+        else:
+            sweeps = 1  # a sketch of everything is exact
         return Demand(
-            rank,
-            width,
-            sweeps=most if q is None else q + 1,
+            rank=rank,
+            width=width,
+            sweeps=sweeps,
             dual=self.method == "dual-qr",
-            converging=q is None,
+            converging=converging,
+            accuracy=self.accuracy,
             derivative_sweeps=self.max_sweeps if self.derivative else 0,
         )
 
@@ -95,7 +125,17 @@ class Options:
         return asdict(self)
 
 
-def _fraction(name: str, what: str, number: Any) -> float:
-    if not (isinstance(number, numbers.Real) and 0 < float(number) < 1):
-        raise InputError(f"{name} is {what} between 0 and 1, but is {number!r}")
-    return float(number)
+def _require_reachable(tol: float, dtype: np.dtype[Any]) -> None:
+    least = LEAST_TOLERANCE * np.finfo(dtype).eps
+    if tol < least:
+        raise InputError(f"tol = {tol:g} cannot be reached in {dtype}: ask for {least:.0e} or more")
+
+
+def _doubling_ranks(largest: int) -> list[int]:
+    """The ranks that the search for a tolerance tries in turn, of which `largest` is the last."""
+    ranks = []
+    rank = FIRST_RANK
+    while rank < largest:
+        ranks.append(rank)
+        rank *= 2
+    return [*ranks, largest]

@@ -1,162 +1,247 @@
-"""A decomposition as a labelled xarray Dataset."""
+"""A decomposition as xarray objects: its factors on the field's grid, and the field rebuilt."""
 
 import math
-import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from daskdual.arrays.parts import Part
+from daskdual.arrays.parts import Array, Part
+from daskdual.engine.sources.source import tile_bytes
 from daskdual.errors import InputError
-from daskdual.extras import optional
-from daskdual.fields.labels import Labels, labels_of
+from daskdual.extras import import_optional
+from daskdual.fields.field import Field, field_of
+from daskdual.fields.grid import Grid
+from daskdual.fields.time_axis import xarray_coordinates
+from daskdual.readers.labelled import DATE_ATTRIBUTES
+from daskdual.readers.variables import Coordinate
 from daskdual.result import DualSVD
-from daskdual.sources.source import tile_bytes
+
+PARTS = ("standard", "infinitesimal")
+PLACING = ("grid_mapping", "space_units", "affine_code")  # among the attributes of a grid
+NO_VARIANCE = 1e-30  # keeps the correlation of a constant course from being 0 / 0
+EFFECTIVE_STEPS_DIGITS = 2  # after the point; the estimate is no better than that
 
 
 def to_dataset(f: DualSVD) -> Any:
-    """See `DualSVD.to_xarray`."""
-    xarray = optional("xarray", "io", "to_xarray")
-    labels = labels_of(f)
-    free = labels.free_name if labels else str
-    mode, column, root = free("mode"), labels.time if labels else "column", math.sqrt(f.shape[1])
-    each = labels.variables() if labels else []
-    suffixes = [f"_{one.name}" * (len(each) > 1) for one in each]
-    variables: dict[str, Any] = {}
-    for part in ("standard", "infinitesimal"):
-        U, S, V = (getattr(X, part) for X in f)
-        variables |= {} if labels else {f"U_{part}": (("row", mode), U)}
-        for one, suffix in zip(each, suffixes, strict=True):
-            variables[f"U_{part}{suffix}"] = (mode, *one.space), on_grid(U, one)
-        variables[f"S_{part}"] = (mode, S, _units(labels, per_time=part != "standard"))
-        variables[f"V_{part}"] = ((column, mode), V)
-    for name in ("variance_fraction", "residuals", "separated"):
-        variables[free(name)] = (mode, getattr(f, name))
+    """Collect the factors of a result, and what is known of each mode, in an `xarray.Dataset`."""
+    xarray = import_optional("xarray", "io", "to_xarray")
+    field = field_of(f)
+    mode = field.free_name("mode") if field else "mode"
+    column = field.time_axis.dim if field else "column"
 
-    attributes: dict[str, Any] = {"form": f.form, "re1": f.errors.re1, "re2": f.errors.re2}
+    variables: dict[str, Any] = {}
+    for part in PARTS:
+        U, S, V = (getattr(factor, part) for factor in f)
+        if field:
+            variables |= _maps(f"U_{part}", U, field, mode=mode)
+        else:
+            variables[f"U_{part}"] = ("row", mode), U
+        variables[f"S_{part}"] = mode, S, _units_attribute(_units_of_S(field, part))
+        variables[f"V_{part}"] = (column, mode), V
+    for name in ("variance_fraction", "residuals", "separated"):
+        variables[field.free_name(name) if field else name] = mode, getattr(f, name)
+
     coordinates = {mode: np.arange(f.rank)}
-    for one, suffix in zip(each, suffixes, strict=True):
-        patterns = on_grid(f.U.standard * (f.S.standard / root), one)
-        variables[free(f"pattern{suffix}")] = (mode, *one.space), patterns, _own_units(one)
-        coordinates |= coordinates_of(one, xarray)
-    if labels:
-        steps = effective_steps(f.V.standard)
-        variables[free("course")] = (column, mode), f.V.standard * root
-        variables[free("effective_steps")] = mode, steps
-        variables[free("sampling_error")] = mode, (2 / steps) ** 0.5 * f.variance_fraction
-        names = ", ".join(filter(None, (one.name for one in each))) or None
-        attributes |= {"variable": names, "time_unit": labels.unit, "scheme": labels.scheme}
-        attributes["preparation"] = "; ".join(text for _, text in labels.rows())
-        attributes["filled"] = labels.filled if labels.options.interpolate else None
+    attributes: dict[str, Any] = {"form": f.form, "re1": f.errors.re1, "re2": f.errors.re2}
+    if field:
+        variables |= _patterns_and_courses(f, field, mode=mode)
+        coordinates |= _times_with_bounds(field, xarray)
+        for grid in field.grids:
+            coordinates |= _grid_coordinates(grid, field, xarray)
+        attributes |= _field_attributes(field)
     attributes["updates"] = f._quality.updates or None
-    return xarray.Dataset(
-        variables, coordinates, {k: v for k, v in attributes.items() if v is not None}
-    )
+    known = {name: item for name, item in attributes.items() if item is not None}
+    return xarray.Dataset(variables, coords=coordinates, attrs=known)
+
+
+def _maps(
+    name: str, columns: Part, field: Field, *, mode: str, has_units: bool = False
+) -> dict[str, Any]:
+    """One variable of a Dataset for each grid. With several, each name ends in that of its grid."""
+    variables = {}
+    for grid in field.grids:
+        full_name = f"{name}_{grid.name}" if len(field.grids) > 1 else name
+        attributes = _place_attributes(grid, field)
+        if has_units:
+            attributes |= _units_attribute(grid.units)
+        variables[full_name] = (mode, *grid.dims), field.to_maps(columns, grid), attributes
+    return variables
+
+
+def _times_with_bounds(field: Field, xarray: Any) -> dict[str, Any]:
+    time_axis = field.time_axis
+    coordinates = time_axis.to_xarray(xarray)
+    if time_axis.times and time_axis.bounds is not None:
+        name = field.free_name(f"{time_axis.dim}_bounds")
+        dims = time_axis.dim, field.free_name("start_and_end")
+        units = {
+            key: item for key, item in time_axis.times.attributes.items() if key in DATE_ATTRIBUTES
+        }
+        bounds = Coordinate(dims=dims, values=time_axis.bounds, attributes=units)
+        coordinates |= xarray_coordinates({name: bounds}, xarray)
+        coordinates[time_axis.dim].attrs["bounds"] = name
+    return coordinates
+
+
+def _grid_coordinates(grid: Grid, field: Field, xarray: Any) -> dict[str, Any]:
+    """The coordinates of a variable, with its projection and the levels that all of them share."""
+    coordinates = xarray_coordinates(grid.coordinates, xarray)
+    for name, attributes in grid.mappings.items():
+        coordinates[name] = xarray.Variable((), np.int32(0), dict(attributes))
+    for name in _shared_levels(field):
+        coordinates[name] = xarray.Variable((), grid.levels[name], dict(grid.scalars.get(name, {})))
+    return coordinates
+
+
+def _shared_levels(field: Field) -> list[str]:
+    return [
+        name
+        for name, level in field.grids[0].levels.items()
+        if all(grid.levels.get(name) == level for grid in field.grids)
+    ]
+
+
+def _place_attributes(grid: Grid, field: Field) -> dict[str, Any]:
+    """What places the maps of a variable in the world, and cannot be a coordinate."""
+    attributes = {key: grid.attributes[key] for key in PLACING if key in grid.attributes}
+    if grid.affine is not None:
+        attributes["affine"] = grid.affine.ravel().tolist()
+    for name in grid.levels.keys() - _shared_levels(field):
+        units = grid.scalars.get(name, {}).get("units", "")
+        attributes[name] = f"{grid.levels[name]} {units}".strip()
+    return attributes
+
+
+def _patterns_and_courses(f: DualSVD, field: Field, mode: str) -> dict[str, Any]:
+    """Each mode as a map in the field's units, times a course whose mean square is 1."""
+    root_of_steps = math.sqrt(f.shape[1])
+    patterns = f.U.standard * (f.S.standard / root_of_steps)
+    steps = effective_steps(f.V.standard)
+    variables = _maps("pattern", patterns, field, mode=mode, has_units=True)
+    variables["course"] = (field.time_axis.dim, mode), f.V.standard * root_of_steps
+    variables["effective_steps"] = mode, steps
+    variables["sampling_error"] = mode, sampling_errors(f.variance_fraction, steps)
+    return {field.free_name(name): variable for name, variable in variables.items()}
+
+
+def _field_attributes(field: Field) -> dict[str, Any]:
+    return {
+        "variable": ", ".join(grid.name for grid in field.grids if grid.name) or None,
+        "time_unit": field.time_unit,
+        "scheme": field.options.scheme,
+        "preparation": "; ".join(text for _, text in field.describe()),
+        "filled": field.filled if field.options.fills_gaps else None,
+    }
 
 
 def effective_steps(V: Part) -> Part:
-    """For the variance of each course, taken as red noise: n (1 − ρ²) / (1 + ρ²)."""
+    """How many independent steps each course is worth for its variance, if it is red noise.
+
+    That is n (1 − ρ²) / (1 + ρ²), where ρ is the correlation of one step with the next.
+    """
     V = V - V.mean(axis=0)
-    square = abs((V[1:] * V[:-1].conj()).sum(axis=0) / ((abs(V) ** 2).sum(axis=0) + 1e-30)) ** 2
-    return np.maximum(len(V) * (1 - square) / (1 + square), 1).round(2)
+    covariance = (V[1:] * V[:-1].conj()).sum(axis=0)
+    variance = (abs(V) ** 2).sum(axis=0)
+    rho_squared = abs(covariance / (variance + NO_VARIANCE)) ** 2
+    steps = len(V) * (1 - rho_squared) / (1 + rho_squared)
+    return np.maximum(steps, 1).round(EFFECTIVE_STEPS_DIGITS)
 
 
-def _own_units(labels: Labels) -> dict[str, str]:
-    return {"units": labels.units} if labels.units else {}
-
-
-def as_field(X: Part, labels: Labels | None, restore: bool = False) -> Any:
-    """A matrix like the input over its time and space, with what was removed if to `restore`."""
-    xarray = optional("xarray", "io", "to_xarray")
-    if labels is None:
-        return xarray.DataArray(X, dims=("row", "column"))
-    removed = None
-    if restore and labels.centered:
-        removed = (da.asarray(require_fit(labels)) @ labels.functions().T).astype(X.dtype)
-    fields = [
-        xarray.DataArray(
-            on_grid(X, one, removed),
-            coordinates_of(one, xarray),
-            (one.time, *one.space),
-            one.name,
-            _own_units(one),
-        )
-        for one in labels.variables()
-    ]
-    return xarray.Dataset({x.name: x for x in fields}) if labels.others else fields[0]
+def sampling_errors(variance_fraction: Array, steps: Part) -> Part:
+    """North's rule for the error of each mode's share of the variance, from its effective steps."""
+    return (2 / steps) ** 0.5 * variance_fraction
 
 
 def to_field(f: DualSVD, modes: Any) -> Any:
-    """See `DualSVD.to_field`."""
-    try:
-        count = isinstance(modes, int | np.integer)
-        chosen = np.arange(f.rank)[
-            slice(None) if modes is None else range(modes) if count else modes
-        ]
-    except (IndexError, TypeError):
-        chosen = None
-    if (
-        chosen is None
-        or chosen.ndim != 1
-        or len(set(chosen)) < len(chosen)
-        or (count and modes < 0)
-    ):
-        raise InputError(
-            f"modes must be how many of the {f.rank} to take, or a list of different ones counted "
-            f"from 0, but is {modes!r}"
-        )
-    # One chunk of U and a run of steps make a tile, however long the record.
+    """Rebuild the field from some modes of a result, lazily, with its preprocessing undone."""
+    chosen = _chosen_modes(modes, rank=f.rank)
     U = da.asarray(f.U.standard)[:, chosen].rechunk({1: -1}) * f.S.standard[chosen]
-    steps = max(1, tile_bytes() // (U.chunksize[0] * U.dtype.itemsize))
-    V = da.asarray(f.V.standard)[:, chosen].rechunk((steps, -1))
-    return as_field(U @ V.conj().T, labels_of(f), restore=True)
+    # One chunk of U and a range of steps make a tile, however long the record.
+    steps_in_tile = max(1, tile_bytes() // (U.chunksize[0] * U.dtype.itemsize))
+    V = da.asarray(f.V.standard)[:, chosen].rechunk((steps_in_tile, -1))
+    return label_matrix(U @ V.conj().T, field_of(f), with_fit=True)
 
 
-def require_fit(labels: Labels) -> Part:
-    """What was taken off the points of a centred field."""
-    if labels.fit is None:
-        raise InputError(
-            "this result is of format 1, which did not keep the means that were taken off: "
-            "compute it afresh"
+def _chosen_modes(modes: Any, rank: int) -> Array:
+    """The numbers of the modes that the argument of `to_field` stands for."""
+    every_mode = np.arange(rank)
+    if modes is None:
+        return every_mode
+    if isinstance(modes, int | np.integer):
+        if 0 <= modes <= rank:
+            return every_mode[:modes]
+    else:
+        with suppress(IndexError, TypeError):
+            chosen: Array = every_mode[modes]
+            if chosen.ndim == 1 and len(set(chosen)) == len(chosen):
+                return chosen
+    raise InputError(
+        f"modes must be how many of the {rank} to take, or a list of different ones counted "
+        f"from 0, but is {modes!r}"
+    )
+
+
+def label_matrix(matrix: Part, field: Field | None, *, with_fit: bool) -> Any:
+    """Lay a matrix like A_s out over time and space, in the field's own units.
+
+    `with_fit` puts back what was taken off each point. Several variables give a Dataset.
+    """
+    xarray = import_optional("xarray", "io", "to_xarray")
+    if field is None:
+        return xarray.DataArray(matrix, dims=("row", "column"))
+    times = field.time_axis.to_xarray(xarray)
+
+    def variable(grid: Grid) -> Any:
+        attributes = _place_attributes(grid, field) | _units_attribute(grid.units)
+        if with_fit:
+            maps = grid.to_maps(field.preprocessor.invert(matrix, grid, field.time_axis))
+            maps = _with_constant_points(maps, grid, field)
+            attributes = {**grid.attributes, **attributes}
+        else:
+            maps = grid.to_maps(field.preprocessor.unscale(matrix, grid))
+        return xarray.DataArray(
+            maps,
+            coords=times | _grid_coordinates(grid, field, xarray),
+            dims=(field.time_axis.dim, *grid.dims),
+            name=grid.name,
+            attrs=attributes,
         )
-    return labels.fit
+
+    if len(field.grids) == 1:
+        return variable(field.grids[0])
+    return xarray.Dataset({grid.name: variable(grid) for grid in field.grids})
 
 
-def on_grid(X: Part, labels: Labels, removed: Part | None = None) -> Part:
-    """Each column of X as a map of one variable, in its own units, with NaN at points left out."""
-    valid, real = labels.valid.ravel(), X.real.dtype
-    rows = slice(labels.start, labels.start + np.count_nonzero(valid))
-    X = X[rows]
-    if labels.weights is not None:
-        X = X / np.sqrt(labels.weights[labels.valid]).astype(real)[:, None]
-    if labels.deviations is not None:
-        deviations = labels.deviations[rows].astype(real)
-        X = X * (np.asarray(deviations) if isinstance(X, np.ndarray) else deviations)
-    X = X if removed is None else X + removed[rows]
-    if not valid.all():
-        X = (
-            X[np.maximum(np.cumsum(valid) - 1, 0)]
-            * np.where(valid, 1, np.nan).astype(real)[:, None]
-        )
-    return X.T.reshape(X.shape[1], *labels.valid.shape)
+def _with_constant_points(maps: da.Array, grid: Grid, field: Field) -> Part:
+    """Give the points that standardising has left out their fit, which is all there is to them."""
+    preprocessor = field.preprocessor
+    if preprocessor.constants is None:
+        return maps
+    points, coefficients = preprocessor.constants.within(preprocessor.points_of(grid))
+    if not len(points):
+        return maps
+    is_constant = np.zeros(grid.shape, bool)
+    is_constant.flat[points] = True
+    # A group that only an update has seen gets the level of the first group.
+    functions = field.time_functions()[:, : coefficients.shape[1]]
+    points_in_tile = max(1, tile_bytes() // (maps.chunksize[0] * coefficients.itemsize))
+    fit = da.from_array(coefficients, chunks=(points_in_tile, -1)) @ da.from_array(
+        functions.T, chunks=(-1, maps.chunks[0])
+    )
+    constant_maps = replace(grid, valid=is_constant).to_maps(fit.astype(maps.dtype))
+    return da.where(is_constant, constant_maps, maps)
 
 
-def coordinates_of(labels: Labels, xarray: Any) -> dict[str, Any]:
-    """The coordinates, with dates decoded, and the elapsed time if there is no time coordinate."""
-    found = {
-        labels.time: xarray.Variable(labels.time, labels.elapsed, {"units": labels.unit or "1"})
-    }
-    for name, (dims, values, attributes) in labels.coordinates.items():
-        found[name] = xarray.Variable(dims, values, dict(attributes))
-        with suppress(ValueError, OverflowError), warnings.catch_warnings():  # as "months since"
-            warnings.simplefilter("ignore")
-            found[name] = xarray.coders.CFDatetimeCoder().decode(found[name]).compute()
-    return found
+def _units_of_S(field: Field | None, part: str) -> str | None:
+    if field is None or field.singular_units is None:
+        return None
+    if part == "standard":
+        return field.singular_units
+    return f"{field.singular_units} / {field.time_unit}" if field.time_unit else None
 
 
-def _units(labels: Labels | None, per_time: bool) -> dict[str, str]:
-    if not (labels and (units := labels.singular_units())) or (per_time and not labels.unit):
-        return {}
-    return {"units": f"{units} / {labels.unit}" if per_time else units}
+def _units_attribute(units: str | None) -> dict[str, str]:
+    return {"units": units} if units else {}

@@ -1,13 +1,20 @@
-"""Where the points of a field lie."""
+"""Where the points of a grid lie, in the form that maps and velocities need."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from daskdual.arrays.parts import Array
-from daskdual.fields.axes import latitude, longitude
-from daskdual.fields.labels import Labels
+from daskdual.fields.axes import is_numeric, latitude, longitude
+from daskdual.fields.grid import Grid
 from daskdual.readers.variables import Coordinate
+
+FULL_CIRCLE = 360  # degrees
+PRESSURE_UNITS = ("pa", "hpa", "mb", "mbar", "millibar", "millibars")
+PRESSURE_NAMES = ("pressure", "plev")
+UPWARD_NAMES = ("height", "altitude", "lev", "level")
+INDEX_UNITS = "index"  # of a position that only counts the points
+IMAGE_AXES = 3  # that an affine places
 
 
 class Position(NamedTuple):
@@ -20,65 +27,114 @@ class Position(NamedTuple):
 
     @property
     def axes(self) -> set[int]:
-        """Those of the grid along which it changes."""
-        return {j for j, length in enumerate(self.values.shape) if length > 1}
+        """The axes of the grid along which the position changes."""
+        return {axis for axis, length in enumerate(self.values.shape) if length > 1}
 
 
-def _position(name: str, coordinate: Coordinate, labels: Labels) -> Position:
-    dims, values, attributes = coordinate
-    values = values.transpose([dims.index(dim) for dim in labels.space if dim in dims])
-    values = values[tuple(slice(None) if dim in dims else None for dim in labels.space)]
-    return Position(name, attributes.get("units"), values.astype(float), dict(attributes))
+def is_air_pressure(position: Position) -> bool:
+    """Whether a position is a pressure level, by its units or else by its name."""
+    if position.units:
+        return position.units.lower() in PRESSURE_UNITS
+    return position.name.lower() in PRESSURE_NAMES
 
 
-def _spatial(labels: Labels) -> dict[str, Coordinate]:
-    return {
-        name: c
-        for name, c in labels.coordinates.items()
-        if set(c.dims) <= set(labels.space) and c.values.dtype.kind in "iuf"
-    }
+def vertical_sign(position: Position) -> int:
+    """1 if a position rises upwards, −1 if it rises downwards, and 0 if it is not vertical."""
+    name = position.name.lower()
+    positive = position.attributes.get("positive", "").lower()
+    if positive == "up":
+        return 1
+    if (
+        positive == "down"
+        or is_air_pressure(position)
+        or position.units == "dbar"
+        or name == "depth"
+    ):
+        return -1
+    return 1 if name in UPWARD_NAMES else 0
 
 
-def geography(labels: Labels) -> tuple[Position, Position] | None:
-    """The longitude and the latitude in degrees, if the field has both."""
-    spatial, found = _spatial(labels), []
-    for angle in (longitude(spatial), latitude(spatial)):
-        units = angle.attributes.get("units", "degrees").lower() if angle else ""
-        if angle is None or not units.startswith(("deg", "rad")):
-            return None
-        place = _position(next(n for n, c in spatial.items() if c is angle), angle, labels)
-        if units.startswith("rad"):
-            place = place._replace(units="degrees", values=np.degrees(place.values))
-        found.append(place)
-    return found[0], found[1]
+def geography(grid: Grid) -> tuple[Position, Position] | None:
+    """The longitude and the latitude in degrees, if the grid has both."""
+    coordinates = _numeric_coordinates(grid)
+    eastward = _in_degrees(longitude(coordinates), grid)
+    northward = _in_degrees(latitude(coordinates), grid)
+    if eastward is None or northward is None:
+        return None
+    return eastward, northward
 
 
-def along(labels: Labels, axis: int) -> Position:
-    """An axis's own coordinate if it runs one way, once past any dateline, and else its index."""
-    dim = labels.space[axis]
-    if (own := _spatial(labels).get(dim)) and own.dims == (dim,):
-        if longitude({dim: own}) and own.attributes.get("units", "deg").startswith("deg"):
-            own = own._replace(values=np.unwrap(own.values.astype(float), period=360))
-        steps = np.diff(own.values.astype(float))
+def _in_degrees(angle: Coordinate | None, grid: Grid) -> Position | None:
+    if angle is None:
+        return None
+    name = next(name for name, coordinate in grid.coordinates.items() if coordinate is angle)
+    position = _position(name, angle, grid)
+    units = angle.attributes.get("units", "degrees").lower()
+    if units.startswith("rad"):
+        return position._replace(units="degrees", values=np.degrees(position.values))
+    return position if units.startswith("deg") else None
+
+
+def along(grid: Grid, axis: int) -> Position:
+    """The position along one axis: its own coordinate if that runs one way, and else its index.
+
+    A longitude is continued across the dateline. An image's index counts in its unit of length.
+    """
+    dim = grid.dims[axis]
+    coordinate = _numeric_coordinates(grid).get(dim)
+    if coordinate and coordinate.dims == (dim,):
+        values = coordinate.values.astype(float)
+        in_degrees = coordinate.attributes.get("units", "deg").startswith("deg")
+        if longitude({dim: coordinate}) and in_degrees:
+            values = np.unwrap(values, period=FULL_CIRCLE)
+        steps = np.diff(values)
         if (steps > 0).all() or (steps < 0).all():
-            return _position(dim, own, labels)
-    size, units = 1.0, "index"
-    if labels.affine is not None and axis < 3:
-        size, units = float(np.linalg.norm(labels.affine[:3, axis])) or 1, "mm"
-    index = Coordinate((dim,), size * np.arange(labels.valid.shape[axis]), {"units": units})
-    return _position(dim, index, labels)
+            return _position(dim, coordinate._replace(values=values), grid)
+
+    spacing = 1.0
+    units = INDEX_UNITS
+    if grid.affine is not None and axis < IMAGE_AXES:
+        spacing = float(np.linalg.norm(grid.affine[:IMAGE_AXES, axis])) or 1
+        units = grid.attributes.get("space_units", "mm")
+    values = spacing * np.arange(grid.shape[axis])
+    return _position(dim, Coordinate(dims=(dim,), values=values, attributes={"units": units}), grid)
 
 
-def mesh(labels: Labels) -> list[Position]:
-    """The coordinates of points that lie along one axis in no order, or none if they do not."""
-    if (angles := geography(labels)) and angles[0].axes == angles[1].axes:
-        return list(angles) if len(angles[0].axes) == 1 else []
-    spatial = _spatial(labels)
-    named = [
-        _position(name, c, labels)
-        for axis in "xyz"
-        for name, c in spatial.items()
-        if axis in (name.lower(), c.attributes.get("axis", "").lower()) and len(c.dims) == 1
-    ]
-    named = [place for place in named if place.axes and place.axes == named[0].axes]
-    return named if len(named) > 1 else []
+def mesh(grid: Grid) -> list[Position]:
+    """The coordinates of a mesh, whose points lie along one axis in no order. Else it is empty."""
+    if angles := geography(grid):
+        eastward, northward = angles
+        if eastward.axes == northward.axes:
+            return [eastward, northward] if len(eastward.axes) == 1 else []
+
+    cartesian = []
+    for letter in "xyz":
+        for name, coordinate in _numeric_coordinates(grid).items():
+            is_named = letter in (name.lower(), coordinate.attributes.get("axis", "").lower())
+            if is_named and len(coordinate.dims) == 1:
+                cartesian.append(_position(name, coordinate, grid))
+    on_one_axis = [each for each in cartesian if each.axes and each.axes == cartesian[0].axes]
+    return on_one_axis if len(on_one_axis) > 1 else []
+
+
+def broadcastable(values: Array, dims: tuple[str, ...], grid: Grid) -> Array:
+    """Arrange values that lie over some of a grid's dimensions, so that they broadcast over it."""
+    values = values.transpose([dims.index(dim) for dim in grid.dims if dim in dims])
+    return values[tuple(slice(None) if dim in dims else np.newaxis for dim in grid.dims)]
+
+
+def _position(name: str, coordinate: Coordinate, grid: Grid) -> Position:
+    return Position(
+        name=name,
+        units=coordinate.attributes.get("units"),
+        values=broadcastable(coordinate.values, coordinate.dims, grid).astype(float),
+        attributes=dict(coordinate.attributes),
+    )
+
+
+def _numeric_coordinates(grid: Grid) -> dict[str, Coordinate]:
+    return {
+        name: coordinate
+        for name, coordinate in grid.coordinates.items()
+        if set(coordinate.dims) <= set(grid.dims) and is_numeric(coordinate)
+    }

@@ -3,41 +3,37 @@
 import errno
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fsspec.implementations.cached import CachingFileSystem
 
-from daskdual.files.guarded import reading
+from daskdual.files.guarded import guarded_read
 from daskdual.files.location import Location
 from daskdual.files.urls import CACHES, selecting_query
 
-DANGLING = errno.ENOENT, errno.ENOTDIR, errno.ELOOP  # what such a link gives
+# What `stat` gives for a symbolic link that leads nowhere.
+DANGLING_LINK_ERRNOS = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+# Results store fingerprints, which depend on the three constants below and on the keys' order.
+DIGEST_LENGTH = 32  # hexadecimal digits, which are 128 bits
 # Whatever a remote file system offers that changes when an object is written.
-VERSIONS = (
-    "size",
-    "ETag",
-    "etag",
-    "generation",
-    "LastModified",
-    "last_modified",
-    "mtime",
-    "created",
-)
-OTHER_VERSIONS = ("Last-Modified", "Content-MD5", "Digest", "CRC")
+VERSION_KEYS = ("ETag", "etag", "generation", "LastModified", "last_modified", "mtime", "created")
+# What web servers and archives may offer instead.
+FALLBACK_VERSION_KEYS = ("Last-Modified", "Content-MD5", "Digest", "CRC")
 
 
 def digest(*things: object) -> str:
-    """A short hash of some plain values, the same in every process."""
-    return hashlib.sha256(repr(things).encode(errors="backslashreplace")).hexdigest()[:32]
+    """Hash some plain values to a short text, which is the same in every process."""
+    encoded = repr(things).encode(errors="backslashreplace")
+    return hashlib.sha256(encoded).hexdigest()[:DIGEST_LENGTH]
 
 
-class Sight(NamedTuple):
+class Snapshot(NamedTuple):
     """A hash that changes with some files, or else why there is none to trust."""
 
     fingerprint: str
-    blind: str | None = None
+    why_unverifiable: str | None = None
 
 
 class Origin(NamedTuple):
@@ -45,60 +41,96 @@ class Origin(NamedTuple):
 
     files: tuple[Location, ...] = ()
     selection: object = None  # its repr is equal in another process only for the same array
-    blind: str | None = None  # why these may not be all
+    why_unverifiable: str | None = None  # why these may not be all
 
     @classmethod
     def unknown(cls, what: str = "memory") -> "Origin":
-        """That of an array whose changes cannot be seen."""
-        return cls(blind=f"it is read from {what}")
+        """The origin of an array whose changes cannot be seen, as it is read from `what`."""
+        return cls(why_unverifiable=f"it is read from {what}")
 
     @classmethod
     def joined(cls, origins: Sequence["Origin"], how: object = None) -> "Origin":
-        """That of an array which is computed from others."""
-        files = {(f.url, f.outer): f for origin in origins for f in origin.files}
+        """The origin of an array that is computed from others, in a way that `how` identifies."""
+        files = {(file.url, file.outer): file for origin in origins for file in origin.files}
         selections = [(list(map(str, origin.files)), origin.selection) for origin in origins]
-        blind = next((origin.blind for origin in origins if origin.blind), None)
-        return cls(tuple(files.values()), (how, selections), blind)
+        return cls(
+            files=tuple(files.values()),
+            selection=(how, selections),
+            why_unverifiable=_first_reason(origin.why_unverifiable for origin in origins),
+        )
 
-    def look(self) -> Sight:
-        """At the name, the size and the time or version of each file."""
-        seen = [(str(file), reading(file, _look, file)) for file in self.files]
-        blind = (f"{name} {sight.blind}" for name, sight in seen if sight.blind)
-        fingerprint = digest([(name, sight.fingerprint) for name, sight in seen])
-        return Sight(fingerprint, self.blind or next(blind, None))
+    def snapshot(self) -> Snapshot:
+        """Hash the name, the size and the time or version that each file has now."""
+        fingerprints = []
+        reasons = [self.why_unverifiable]
+        for file in self.files:
+            name = str(file)
+            snapshot = guarded_read(file, _snapshot_of, file)
+            fingerprints.append((name, snapshot.fingerprint))
+            if snapshot.why_unverifiable:
+                reasons.append(f"{name} {snapshot.why_unverifiable}")
+        return Snapshot(fingerprint=digest(fingerprints), why_unverifiable=_first_reason(reasons))
 
 
-def _look(place: Location) -> Sight:
+def _first_reason(reasons: Iterable[str | None]) -> str | None:
+    return next((reason for reason in reasons if reason), None)
+
+
+def _unverifiable(reason: str) -> Snapshot:
+    return Snapshot(fingerprint="", why_unverifiable=reason)
+
+
+def _snapshot_of(place: Location) -> Snapshot:
+    """Take the snapshot of one file, or of all the files in a directory."""
     if place.is_local:
-        return Sight(digest(sorted(_local_files(Path(place.url)))))
+        return Snapshot(digest(sorted(_local_files(Path(place.url)))))
     if CACHES.search(place.url + place.outer) or isinstance(place.opened, CachingFileSystem):
-        return Sight("", "lies behind a cache")
-    directory = place.is_directory()
-    if directory and place.is_web:
-        return Sight("", "is a store on a web server, which cannot be listed")
+        return _unverifiable("lies behind a cache")
+    is_directory = place.is_directory()
+    if is_directory and place.is_web:
+        return _unverifiable("is a store on a web server, which cannot be listed")
     try:
-        files = place.contents() if directory else {"": place.fs.info(place.path)}
+        files = place.contents() if is_directory else {"": place.fs.info(place.path)}
     except (FileNotFoundError, PermissionError):  # reading it will show whether it is there
-        return Sight("", "cannot be listed")
+        return _unverifiable("cannot be listed")
     versions = []
-    for name, facts in sorted(files.items()):
-        keys = VERSIONS if any(map(facts.get, VERSIONS[1:])) else ("size", *OTHER_VERSIONS)
-        if all(facts.get(key) is None for key in keys[1:]):
-            return Sight("", "has no version or time of change")
-        versions.append((name, [str(facts.get(key)) for key in keys]))
-    return Sight(digest(versions + selecting_query(place.url)))
+    for name, info in sorted(files.items()):
+        version = _remote_version(info)
+        if version is None:
+            return _unverifiable("has no version or time of change")
+        versions.append((name, version))
+    return Snapshot(digest(versions + selecting_query(place.url)))
+
+
+def _remote_version(info: Mapping[str, Any]) -> list[str] | None:
+    """List the size and the version in fsspec's `info` of a file, or None if it has no version."""
+    has_usual_keys = any(info.get(key) for key in VERSION_KEYS)
+    keys = VERSION_KEYS if has_usual_keys else FALLBACK_VERSION_KEYS
+    if all(info.get(key) is None for key in keys):
+        return None
+    return [str(info.get(key)) for key in ("size", *keys)]
 
 
 def _local_files(root: Path) -> Iterator[tuple[str, int, int]]:
-    """Paths stay text here: a store may have a million files, and each job looks several times."""
-    walk = os.walk(root, followlinks=True)
-    paths = (at + os.sep + name for at, _, names in walk for name in names)
-    start = len(str(root)) + 1
-    for path in [str(root)] if root.is_file() else paths:
+    """Yield the relative path, the size and the time of change of each file at or under `root`.
+
+    Paths stay text here: a store may have a million files, and each job looks several times.
+    """
+    prefix_length = len(str(root) + os.sep)
+    for path in _file_paths(root):
         try:
             status = os.stat(path)  # noqa: PTH116
         except OSError as error:
-            if error.errno not in DANGLING:
+            if error.errno not in DANGLING_LINK_ERRNOS:
                 raise
         else:
-            yield path[start:] or ".", status.st_size, status.st_mtime_ns
+            yield path[prefix_length:] or ".", status.st_size, status.st_mtime_ns
+
+
+def _file_paths(root: Path) -> Iterator[str]:
+    if root.is_file():
+        yield str(root)
+        return
+    for directory, _, names in os.walk(root, followlinks=True):
+        for name in names:
+            yield directory + os.sep + name

@@ -2,55 +2,91 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import parse_qsl
 
+# The names of options, and of a query's parameters, whose values may be credentials.
 SECRET = re.compile("key|secret|token|pass|auth|cred|sas|sig|header|string", re.IGNORECASE)
+# The prefixes with which fsspec puts a cache in front of a URL.
 CACHES = re.compile(r"\b(?:blockcache|cached|filecache|simplecache)::")
+# The parameters that signing adds to a URL of S3 or of Google Cloud Storage.
+_SIGNING_PARAMETER = re.compile("x-amz-|x-goog-|expires$", re.IGNORECASE)
 # A file system that lies inside a file, as in zip://inner::s3://bucket/outer.zip.
-_NESTED = re.compile(
-    rf"((?:{CACHES.pattern})*(?:zip|tar|reference))(?:://(.*?))??(::.+)?", re.DOTALL
+_ARCHIVE_URL = re.compile(
+    rf"(?P<protocol>(?:{CACHES.pattern})*(?:zip|tar|reference))"
+    r"(?:://(?P<inner>.*?))??"
+    r"(?P<outer>::.+)?",
+    re.DOTALL,
 )
+# The "user:password@" of a URL. A password may hold slashes, but a colon before a number and a
+# slash is a port.
+_USER_INFO = r"(?<=://)(?:[^/\s:]*:(?!\d+/)[^\s@]*@(?:[^/\s]*@)?|[^/\s]*@)"
+# A URL with a query. The group is all that comes before the question mark.
+_URL_WITH_QUERY = r"(://[^\s?'\"]*)\?[^\s'\")]+"
+
+_MISSING_STATUSES = (404, 410)  # HTTP's Not Found and Gone
+_DENIED_STATUSES = (401, 403)  # HTTP's Unauthorized and Forbidden
+
+
+class ArchiveUrl(NamedTuple):
+    """The two halves of a URL that leads into an archive."""
+
+    inner: str  # the place inside the archive, as in "zip://inner"
+    outer: str  # the archive, with the "::" before it; empty if the URL names none
 
 
 def redact(text: str) -> str:
     """Hide the passwords and the query strings of the URLs in `text`."""
-    # A password may hold slashes. A colon before a number and a slash is a port.
-    text = re.sub(r"(?<=://)(?:[^/\s:]*:(?!\d+/)[^\s@]*@(?:[^/\s]*@)?|[^/\s]*@)", "***@", text)
-    return re.sub(r"(://[^\s?'\"]*)\?[^\s'\")]+", r"\1?***", text)
+    text = re.sub(_USER_INFO, "***@", text)
+    return re.sub(_URL_WITH_QUERY, r"\1?***", text)
 
 
 def selecting_query(url: str) -> list[tuple[str, str]]:
-    """The parts of a query that may select data: those that are no credentials."""
-    pairs = parse_qsl(url.partition("?")[2], keep_blank_values=True)
-    signed = re.compile("x-amz-|x-goog-|expires$", re.IGNORECASE)
-    return [(k, v) for k, v in pairs if not (v and (SECRET.search(k) or signed.match(k)))]
+    """List the parameters of a URL's query that may select data: all but the credentials."""
+    parameters = parse_qsl(url.partition("?")[2], keep_blank_values=True)
+    return [(name, value) for name, value in parameters if not _is_credential(name, value)]
 
 
-def nested(url: str) -> tuple[str, str] | None:
-    """The place inside an archive, and the "::" and all after it, if the URL is of that kind."""
-    if (match := _NESTED.fullmatch(url)) is None or url == match[1]:
+def _is_credential(name: str, value: str) -> bool:
+    if not value:
+        return False
+    return bool(SECRET.search(name) or _SIGNING_PARAMETER.match(name))
+
+
+def split_archive_url(url: str) -> ArchiveUrl | None:
+    """Split a URL that leads into an archive. Return None for any other URL or path."""
+    match = _ARCHIVE_URL.fullmatch(url)
+    if match is None or url == match["protocol"]:  # a file may simply be called "zip"
         return None
-    outer = match[3] or ""
+    inner_path = (match["inner"] or "").strip("/")
+    outer = match["outer"] or ""
     if outer and "://" not in outer:  # a relative path would mean another on a worker
-        outer = f"::file://{Path(outer[2:]).expanduser().resolve()}"
-    return f"{match[1]}://{(match[2] or '').strip('/')}", outer
+        archive = Path(outer.removeprefix("::")).expanduser().resolve()
+        outer = f"::file://{archive}"
+    return ArchiveUrl(inner=f"{match['protocol']}://{inner_path}", outer=outer)
 
 
-def unmasked(error: Exception) -> Exception:
-    """The real fault, where fsspec has called it a missing file or an unreachable reference."""
+def underlying_error(error: Exception) -> Exception:
+    """Find the real fault, where fsspec has called it a missing file or an unreachable reference.
+
+    Any other error is returned as it is.
+    """
     cause = error.__cause__
     if not isinstance(cause, Exception):
         return error
     if type(error).__name__ == "ReferenceNotReachable":
-        return unmasked(cause)
+        return underlying_error(cause)
     from_web = type(cause).__module__.startswith("aiohttp") or isinstance(cause, TimeoutError)
-    hidden = from_web and getattr(cause, "status", None) not in (404, 410)
-    return cause if isinstance(error, FileNotFoundError) and hidden else error
+    is_other_fault = from_web and getattr(cause, "status", None) not in _MISSING_STATUSES
+    if isinstance(error, FileNotFoundError) and is_other_fault:
+        return cause
+    return error
 
 
 def is_denial(error: Exception) -> bool:
     """Whether an error says that access was refused."""
-    lacking = type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError")
     return (
-        lacking or isinstance(error, PermissionError) or getattr(error, "status", 0) in (401, 403)
+        type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError")
+        or isinstance(error, PermissionError)
+        or getattr(error, "status", 0) in _DENIED_STATUSES
     )

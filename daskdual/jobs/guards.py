@@ -3,25 +3,36 @@
 from collections.abc import Sequence
 
 from daskdual.decompose.options import Options
+from daskdual.engine.execution.preflight import require_paths, require_workers
+from daskdual.engine.execution.resources import active_client
+from daskdual.engine.passes.scratch import Scratch
 from daskdual.errors import InputError, RunError
-from daskdual.execution.preflight import require_paths, require_workers
-from daskdual.execution.resources import active_client
-from daskdual.files.identity import Origin, Sight
+from daskdual.files.identity import Origin, Snapshot
 from daskdual.files.location import Location
-from daskdual.passes.scratch import Scratch
-from daskdual.result import DualSVD, Form
+from daskdual.linalg.lift import Form
+from daskdual.result import DualSVD
 from daskdual.stores.output import Output
 
-# The options that a result of format 1 does not record.
-ADDED = {name: getattr(Options, name) for name in ("accuracy", "max_sweeps", "derivative")}
+# The options that a result of format 1 does not record. It counts as having their defaults.
+ADDED_IN_FORMAT_2 = ("accuracy", "max_sweeps", "derivative")
+FORMAT_1_POWER_ITERATIONS = 2
 
 
-def other_options(f: DualSVD, form: Form, options: Options) -> list[str]:
-    """The options in which a result was decomposed otherwise."""
+def ran_at_old_default(f: DualSVD, options: Options) -> bool:
+    """Whether a result is of format 1, and the options leave to the default how long to iterate.
+
+    That default was a fixed number of power iterations, and is now to converge.
+    """
+    return "accuracy" not in f.parameters and options.power_iterations is None
+
+
+def differing_options(f: DualSVD, form: Form, options: Options) -> list[str]:
+    """The names of the options in which a result was decomposed otherwise than is asked now."""
     wanted = options.to_dict() | {"form": form}
-    if "accuracy" not in f.parameters and options.power_iterations is None:
-        wanted["power_iterations"] = 2  # the default of format 1
-    stored = ADDED | dict(f.parameters) | {"form": f.form}
+    if ran_at_old_default(f, options):
+        wanted["power_iterations"] = FORMAT_1_POWER_ITERATIONS
+    stored = {name: getattr(Options, name) for name in ADDED_IN_FORMAT_2}
+    stored |= {**f.parameters, "form": f.form}
     return [name for name in wanted if stored.get(name) != wanted[name]]
 
 
@@ -48,7 +59,7 @@ def require_shared(
         require_paths(client, files, probes)
 
 
-def require_unchanged(origin: Origin, sight: Sight) -> None:
+def require_unchanged(origin: Origin, snapshot: Snapshot) -> None:
     """Refuse a result of an input that has changed since the job began."""
-    if origin.look().fingerprint != sight.fingerprint:
+    if origin.snapshot().fingerprint != snapshot.fingerprint:
         raise RunError("the input changed while it was being read: run again once it is written")

@@ -1,27 +1,32 @@
 """The one way from an input to a result: identify, lock, check, compute and publish."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from daskdual.decompose.checks import warn_of_convergence, warn_of_rank
 from daskdual.decompose.options import Options
 from daskdual.decompose.randomized import randomized
 from daskdual.dual import is_lazy
+from daskdual.engine.execution.executors import open_executor
+from daskdual.engine.execution.in_task import current_worker
+from daskdual.engine.execution.placement import Cluster
+from daskdual.engine.passes.scratch import Scratch
+from daskdual.engine.planning.plan import Plan
 from daskdual.errors import InputError, PathNotFoundError
-from daskdual.execution.executors import open_executor
-from daskdual.execution.placement import Cluster
-from daskdual.files.identity import Sight, digest
+from daskdual.files.identity import Snapshot
 from daskdual.files.location import Location
-from daskdual.jobs.guards import other_options, require_apart, require_shared, require_unchanged
+from daskdual.jobs.guards import (
+    differing_options,
+    ran_at_old_default,
+    require_apart,
+    require_shared,
+    require_unchanged,
+)
 from daskdual.jobs.inputs import Input
-from daskdual.passes.scratch import Scratch
-from daskdual.planning.plan import Plan
-from daskdual.result import DualSVD, Form
-from daskdual.stores.checkpoint import Checkpoint
-from daskdual.stores.locks import Hold, locked
+from daskdual.jobs.workspace import Workspace
+from daskdual.linalg.lift import Form
+from daskdual.result import DualSVD
 from daskdual.stores.output import Output
 from daskdual.stores.results import open_svd, write_svd
 
@@ -41,44 +46,50 @@ class Job:
 
     def __post_init__(self) -> None:
         self.demands = self.options.demands(self.input.outline)
-        self.cluster = self.cluster.suited(self.input.outline.standard.nbytes)
+        self.cluster = self.cluster.suited_to(self.input.outline.standard.nbytes)
 
     @cached_property
-    def sight(self) -> Sight:
-        """Of the input's files as the job begins."""
-        return self.input.origin.look()
+    def snapshot(self) -> Snapshot:
+        """The state of the input's files as the job begins."""
+        return self.input.origin.snapshot()
 
     def plan(self) -> Plan:
-        """How it would run: for a tolerance, its largest sketch."""
-        A, scratch = self.input.outline, Scratch(self.space) if self.space else None
-        if scratch:
+        """Plan the job without running it. For a tolerance, that is its largest sketch."""
+        scratch = None
+        if self.space:
+            scratch = Scratch(self.space)
             scratch.durable = self.checkpoint
-        if (resources := self.cluster.local()) is None:
-            with self.cluster.connect(is_lazy(A)), open_executor(is_lazy(A)) as executor:
+        resources = self.cluster.local_resources()
+        if resources is None:
+            lazy = is_lazy(self.input.outline)
+            with self.cluster.connect(lazy), open_executor(lazy) as executor:
                 resources = executor.resources
         return self.input.plan(self.demands[-1], resources, scratch)
 
     def stored(self, output: Output) -> DualSVD | None:
         """The result at an output, if this job would only compute it again."""
-        require_apart(self.input.origin.files, output, self.space)
+        require_apart(self.input.origin.files, output, space=self.space)
         try:
             f = open_svd(output.target.url, storage_options=output.target.options)
         except (InputError, PathNotFoundError):
             return None
         if f._quality.updates:
             return None
-        if self.sight.blind:
-            log.warning("computing afresh, as a change would not show: %s", self.sight.blind)
+        if reason := self.snapshot.why_unverifiable:
+            log.warning("computing afresh, as a change would not show: %s", reason)
             return None
-        record = self.input.record(self.sight.fingerprint)
-        same = record.items() <= self.input.completed(f.source).items()
-        # Format 1 ran two power iterations by default, and its scheduled jobs must not fail.
-        excused = "accuracy" not in f.parameters and self.options.power_iterations is None
-        if not same or other_options(f, self.form, self.options) or (excused and output.overwrite):
+
+        # The scheduled jobs of format 1 must not fail, but they may ask for a converged result.
+        is_unconverged = ran_at_old_default(f, self.options)
+        if (
+            not self.input.matches(f.source, fingerprint=self.snapshot.fingerprint)
+            or differing_options(f, self.form, self.options)
+            or (is_unconverged and output.overwrite)
+        ):
             log.info("%s is of another input or other options", output.target)
             return None
         log.info("%s is up to date: skipping", output.target)
-        if excused:
+        if is_unconverged:
             log.warning("its modes were not made to converge: pass --overwrite to replace it")
         warn_of_rank(f)
         warn_of_convergence(f)
@@ -87,57 +98,34 @@ class Job:
     def run(self, output: Output | None = None) -> DualSVD:
         """Compute the result, and store it if there is an output."""
         if output:
-            require_apart(self.input.origin.files, output, self.space)
-        record, lazy = self.input.record(self.sight.fingerprint), self.input.lazy
-        record |= self.input.files()
-        with self._claimed(output) as scratch:
-            if lazy and (local := self.cluster.local()):  # refuse before starting anything
-                self.input.plan(self.demands[0], local, scratch)
-            with self.cluster.connect(lazy):
-                if lazy:
-                    require_shared(self.input.origin.files, scratch, output)
-                f = randomized(self.input.matrix(scratch), self.form, self.options, scratch)
-                require_unchanged(self.input.origin, self.sight)
-                f = replace(f, source={**f.source, **record})
-                if output:
-                    write_svd(f, output)
+            require_apart(self.input.origin.files, output, space=self.space)
+        f = Workspace(space=self.space, checkpoint=self.checkpoint).run(
+            partial(self._attempt, output=output),
+            origin=self.input.origin,
+            snapshot=self.snapshot,
+            parameters=self.options,
+            output=output,
+        )
+        if current_worker() and not output and f._fits_in_memory:
+            f = f.compute()  # a task cannot return what other tasks still hold
         warn_of_rank(f)
         warn_of_convergence(f)
         return f
 
-    def _scratch(self, space: Location, name: str | None) -> Scratch:
-        if not (name and self.checkpoint):
-            (scratch := Scratch(space, name)).close(None)
-            return scratch
-        source = digest(self.sight.fingerprint, self.input.origin.selection)
-        return Checkpoint(space, name, source, digest(self.options), self.sight.blind)
-
-    @contextmanager
-    def _claimed(self, output: Output | None) -> Iterator[Scratch | None]:
-        """Be the only run at this output or checkpoint, and clear up afterwards."""
-        space, name, hold = self.space, None, Hold()
-        with ExitStack() as stack:
+    def _attempt(self, scratch: Scratch | None, *, output: Output | None) -> DualSVD:
+        lazy = self.input.is_lazy
+        record = self.input.record(self.snapshot.fingerprint) | self.input.file_records()
+        local = self.cluster.local_resources() if lazy else None
+        if local:  # refuse what cannot fit before any worker is started
+            self.input.plan(self.demands[0], local, scratch)
+        with self.cluster.connect(lazy):
+            if lazy:
+                require_shared(self.input.origin.files, scratch=scratch, output=output)
+            A = self.input.matrix(scratch)
+            f = randomized(A, form=self.form, options=self.options, scratch=scratch)
+            del A  # which lets its decoded copy go before the result is written
+            require_unchanged(self.input.origin, self.snapshot)
+            f = replace(f, source={**f.source, **record})
             if output:
-                hold = stack.enter_context(output.claimed())
-                # One name for each output, so that the next run finds whatever this one leaves.
-                space, name = space or output.work, f"daskdual-{digest(output.target.url)[:12]}"
-            elif space and self.checkpoint:
-                hold = stack.enter_context(locked(space / "daskdual-lock", space))
-                name = "daskdual-checkpoint"
-            if space is None:
-                yield None
-                return
-            if not hold.alone:
-                log.warning("another run is at work in %s, so this one keeps no checkpoint", space)
-                name = None
-            scratch = self._scratch(space, name)
-            try:
-                yield scratch
-            except BaseException as failure:
-                with suppress(OSError):
-                    scratch.close(failure)
-                raise
-            if output:
-                scratch.close(None)
-            else:
-                scratch.retire()
+                write_svd(f, output)
+        return f

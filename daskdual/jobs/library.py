@@ -1,20 +1,22 @@
 """The randomized dual SVD, as the library offers it."""
 
 from contextlib import nullcontext
+from typing import Any
 
 from daskdual.decompose.options import Method, Options
-from daskdual.dual import DualArray
-from daskdual.errors import InputError
-from daskdual.execution.progress import bars
-from daskdual.files.location import Location, PathLike
+from daskdual.dual import as_matrix
+from daskdual.engine.execution.progress import bars
+from daskdual.engine.planning.plan import Plan
+from daskdual.files.location import PathLike
 from daskdual.jobs.inputs import Input
 from daskdual.jobs.job import Job
-from daskdual.planning.plan import Plan
-from daskdual.result import DualSVD, Form
+from daskdual.jobs.workspace import Workspace
+from daskdual.linalg.lift import Form
+from daskdual.result import DualSVD
 
 
 def rccdsvd(
-    A: DualArray,
+    A: Any,
     rank: int | None = None,
     oversampling: int = 10,
     power_iterations: int | None = None,
@@ -38,8 +40,8 @@ def rccdsvd(
 
     Parameters
     ----------
-    A : DualArray
-        The matrix, tall or wide.
+    A : DualArray, array or (array, array)
+        The matrix, tall or wide. One array is an ordinary matrix, and a pair is A_s and A_i.
     rank : int, optional
         The number of components. If A_s has fewer, so has the result, with a `RankWarning`.
     oversampling : int
@@ -102,18 +104,31 @@ def rccdsvd(
     Examples
     --------
     >>> import numpy as np
+    >>> from daskdual import DualArray
     >>> A = DualArray(np.diag([3.0, 2.0, 1.0]), np.ones((3, 3)))
     >>> U, S, V = rccdsvd(A, rank=2)
     >>> S.standard
     array([3., 2.])
     """
-    sketch = rank, oversampling, power_iterations, method, seed, dual_omega
-    options = Options(*sketch, tol, max_rank, accuracy, max_sweeps, derivative)
-    return _run(_job(A, "concise", options, scratch, checkpoint), progress)
+    options = Options(
+        rank=rank,
+        oversampling=oversampling,
+        power_iterations=power_iterations,
+        method=method,
+        seed=seed,
+        dual_omega=dual_omega,
+        tol=tol,
+        max_rank=max_rank,
+        accuracy=accuracy,
+        max_sweeps=max_sweeps,
+        derivative=derivative,
+    )
+    job = _job(A, form="concise", options=options, scratch=scratch, checkpoint=checkpoint)
+    return _run(job, progress=progress)
 
 
 def rcdsvd(
-    A: DualArray,
+    A: Any,
     rank: int | None = None,
     oversampling: int = 10,
     power_iterations: int | None = None,
@@ -153,22 +168,36 @@ def rcdsvd(
     Examples
     --------
     >>> import numpy as np
+    >>> from daskdual import DualArray
     >>> A = DualArray(np.diag([3.0, 2.0, 1.0]), np.diag([0.5, -1.0, 7.0]))
     >>> rcdsvd(A, rank=2).S.infinitesimal
     array([ 0.5, -1. ])
     """
-    sketch = rank, oversampling, power_iterations, method, seed, dual_omega
-    options = Options(*sketch, tol, max_rank, accuracy, max_sweeps, derivative)
-    return _run(_job(A, "compact", options, scratch, checkpoint), progress)
+    options = Options(
+        rank=rank,
+        oversampling=oversampling,
+        power_iterations=power_iterations,
+        method=method,
+        seed=seed,
+        dual_omega=dual_omega,
+        tol=tol,
+        max_rank=max_rank,
+        accuracy=accuracy,
+        max_sweeps=max_sweeps,
+        derivative=derivative,
+    )
+    job = _job(A, form="compact", options=options, scratch=scratch, checkpoint=checkpoint)
+    return _run(job, progress=progress)
 
 
 def plan(
-    A: DualArray,
+    A: Any,
     rank: int,
     oversampling: int = 10,
     power_iterations: int | None = None,
     method: Method = "projected",
     *,
+    accuracy: float = 1e-4,
     max_sweeps: int = 12,
     derivative: bool = False,
     scratch: PathLike | None = None,
@@ -177,7 +206,7 @@ def plan(
 
     Parameters
     ----------
-    A, rank, oversampling, power_iterations, method, max_sweeps, derivative, scratch
+    A, rank, oversampling, power_iterations, method, accuracy, max_sweeps, derivative, scratch
         As for `rccdsvd`.
 
     Returns
@@ -191,26 +220,34 @@ def plan(
         If the job cannot fit in the workers.
     """
     options = Options(
-        rank, oversampling, power_iterations, method, max_sweeps=max_sweeps, derivative=derivative
+        rank=rank,
+        oversampling=oversampling,
+        power_iterations=power_iterations,
+        method=method,
+        accuracy=accuracy,
+        max_sweeps=max_sweeps,
+        derivative=derivative,
     )
-    return _job(A, "concise", options, scratch, None).plan()
+    return _job(A, form="concise", options=options, scratch=scratch, checkpoint=None).plan()
 
 
 def _job(
-    A: DualArray,
+    A: Any,
+    *,
     form: Form,
     options: Options,
     scratch: PathLike | None,
     checkpoint: PathLike | None,
 ) -> Job:
-    data = Input.of(A)
-    if scratch is not None and checkpoint is not None:
-        raise InputError(
-            "the checkpoint directory is also the scratch space: pass only one of them"
-        )
-    durable = checkpoint is not None and data.lazy
-    path = checkpoint if durable else scratch
-    return Job(data, form, options, None if path is None else Location.of(path), durable)
+    matrix = Input.of(as_matrix(A))
+    workspace = Workspace.of(scratch, checkpoint, lazy=matrix.is_lazy)
+    return Job(
+        input=matrix,
+        form=form,
+        options=options,
+        space=workspace.space,
+        checkpoint=workspace.checkpoint,
+    )
 
 
 def _run(job: Job, progress: bool) -> DualSVD:

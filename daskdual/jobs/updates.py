@@ -2,137 +2,169 @@
 
 import glob
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from daskdual.decompose.options import Options
-from daskdual.decompose.updating import updated
+from daskdual.engine.execution.placement import Cluster
 from daskdual.errors import InputError, PathNotFoundError
-from daskdual.execution.placement import Cluster
-from daskdual.fields.labels import labels_of
-from daskdual.fields.later import FORWARD, Later
-from daskdual.fields.series import Variables
+from daskdual.fields.arrival import arrived
+from daskdual.fields.field import Field, field_of
+from daskdual.fields.matching import open_like
+from daskdual.fields.new_steps import FORWARD_OVERLAP, NewSteps
+from daskdual.fields.options import FieldOptions
+from daskdual.fields.updating import add_steps
 from daskdual.files.globs import matches
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
-from daskdual.jobs.guards import other_options, require_apart, require_shared, require_unchanged
-from daskdual.jobs.inputs import READING, field_arguments, files_of, recorded
-from daskdual.jobs.projection import later_steps
-from daskdual.result import DualSVD, Form
+from daskdual.jobs.guards import differing_options, require_apart, require_shared, require_unchanged
+from daskdual.jobs.inputs import file_records, path_record, stored_flags, without_secrets
+from daskdual.linalg.lift import Form
+from daskdual.result import DualSVD
 from daskdual.stores.output import Output
 from daskdual.stores.results import open_svd, write_svd
 
 log = logging.getLogger("daskdual")
+
 AFRESH = "compute afresh, with --overwrite in place of --update"
+COPIES_HELD = 4  # of U beside the new steps: those two, both joined, its Q, and the new U
 
 
-def update(f: DualSVD, x: Any) -> DualSVD:
-    """See `DualSVD.update`."""
-    later = later_steps(f, x, "an update")
-    if later.labels.scheme == "forward" and not later.times:
-        raise InputError(f"{FORWARD}, which only times can show: give the field some")
-    return updated(f, later, later.old_steps())
+class _FileRecord(NamedTuple):
+    name: str
+    steps: int
+    fingerprint: str
 
 
-@dataclass(frozen=True)
+class _Overlap(NamedTuple):
+    """How far an input holds steps that a result has already."""
+
+    old_steps: int
+    may_have_changed: bool  # the file of the last of them is not the one that was read then
+
+
+@dataclass(frozen=True, kw_only=True)
 class Update:
     """The command's `--update`. Its input may hold as little as one step."""
 
     place: Location
-    reading: Mapping[str, Any]
+    infinitesimal: str | None
+    flags: Mapping[str, Any]  # those of `FieldOptions`
     form: Form
     options: Options
     cluster: Cluster
 
     def run(self, target: Location) -> tuple[DualSVD, bool] | None:
-        """The result, and whether it had every step already. None if there is none to update."""
-        if self.reading["time"] is None or self.reading["infinitesimal"]:
+        """Update the result at a target, or return None if there is none.
+
+        Returns the result, and whether it had every step already.
+        """
+        if self.flags["time"] is None or self.infinitesimal:
             raise InputError("--update adds time steps to a field: name its time axis with --time")
         try:
             open_svd(target.url, storage_options=target.options)
         except PathNotFoundError:
             return None
-        output = Output(target, "result", overwrite=True)
+        output = Output(target, kind="result", overwrite=True)
         with output.claimed():  # before the result is read, or another run's steps could be lost
             f = open_svd(target.url, storage_options=target.options)
-            if self._extend(f, output):
+            if self._add_new_steps(f, output):
                 return open_svd(target.url, storage_options=target.options), False
         log.info("the input has no new step for %s: nothing to do", target)
         return f, True
 
-    def _extend(self, f: DualSVD, output: Output) -> bool:
-        reading = {name: self.reading[name] for name in READING}
-        labels, wanted = labels_of(f), recorded((), "", reading)["reading"]
-        if not (labels and "reading" in f.source):
-            raise InputError(f"{output.target} is no result of this command on a field: {AFRESH}")
-        stored = READING | f.source["reading"]
-        changed = [name for name in READING if stored[name] != wanted[name]]
-        if changed := changed + other_options(f, self.form, self.options):
-            flags = ", ".join(f"--{name.replace('_', '-')}" for name in changed)
-            raise InputError(f"{output.target} was computed with other options ({flags}): {AFRESH}")
+    def _add_new_steps(self, f: DualSVD, output: Output) -> bool:
+        """Replace the result by one with the input's new steps, and say if there were any."""
+        field = self._field_of_same_job(f, output.target)
         try:
-            origin = Origin(tuple(matches(self.place)))
+            origin = Origin(files=tuple(matches(self.place)))
         except PathNotFoundError as error:
             if not glob.has_magic(self.place.url):
                 raise
             log.warning("%s", error)  # the old files may be gone, and no new one have come
             return False
         require_apart(origin.files, output)
-        sight, named = origin.look(), field_arguments(reading["variable"], reading["time"])
-        variables = Variables.open(self.place, *named, reading["mask_invalid"], frame=True)
-        record = recorded(origin.files, sight.fingerprint, reading) | files_of(variables)
-        later = Later.of(variables, labels)
-        start, unsure = _old_steps(later, f.source.get("files"), record["files"])
-        if start == variables.steps and not unsure:
+        snapshot = origin.snapshot()
+        options = FieldOptions.from_flags(self.flags)
+        steps = NewSteps.of(open_like(self.place, field, options=options), field)
+        overlap = _find_overlap(steps, before=f.source.get("files"))
+        new_steps = len(steps) - overlap.old_steps
+        if not new_steps and not overlap.may_have_changed:
             return False
-        size = f.shape[0] * (f.rank + variables.steps - start) * f.U.dtype.itemsize
-        with self.cluster.suited(4 * size).connect():
-            require_shared(origin.files, None, output)
-            if unsure:
-                _require_last_step(later, start)
-            if (g := updated(f, later, start)) is not f:
-                require_unchanged(origin, sight)
-                write_svd(replace(g, source={**g.source, **record}), output)
-        return g is not f
+        size = COPIES_HELD * f.shape[0] * (f.rank + new_steps) * f.U.dtype.itemsize
+        with self.cluster.suited_to(size).connect():
+            require_shared(origin.files, output=output)
+            if overlap.may_have_changed and not steps.is_as_before(overlap.old_steps - 1):
+                raise InputError(f"old steps have changed since the result was computed: {AFRESH}")
+            steps = arrived(steps, start=overlap.old_steps)
+            record = path_record(origin.files, fingerprint=snapshot.fingerprint, flags=self.flags)
+            record["files"] = file_records(steps.data)
+            updated = add_steps(f, steps, start=overlap.old_steps)
+            if updated is f:
+                return False
+            require_unchanged(origin, snapshot)
+            write_svd(replace(updated, source={**updated.source, **record}), output)
+        return True
+
+    def _field_of_same_job(self, f: DualSVD, target: Location) -> Field:
+        """The field of a result, which this command must have computed with these options."""
+        field = field_of(f)
+        if field is None or "reading" not in f.source:
+            raise InputError(f"{target} is no result of this command on a field: {AFRESH}")
+        stored = stored_flags(f.source)
+        wanted = without_secrets(self.flags)
+        changed = [name for name in wanted if stored[name] != wanted[name]]
+        changed += differing_options(f, self.form, self.options)
+        if changed:
+            flags = ", ".join(f"--{name.replace('_', '-')}" for name in changed)
+            raise InputError(f"{target} was computed with other options ({flags}): {AFRESH}")
+        return field
 
 
-def _old_steps(later: Later, before: Any, now: list[list[Any]]) -> tuple[int, bool]:
-    """How many leading steps the result has, and whether the last of them may have changed."""
-    known, start = {name: facts for name, *facts in before or ()}, later.old_steps()
-    if later.times is None:
-        if before is None:
-            raise InputError(f"the input has no times, and the result no list of files: {AFRESH}")
-        counts = [known[name][0] if name in known else 0 for name, _, _ in now]
-        if sorted(counts, key=lambda count: not count) != counts:
-            raise InputError(f"a new file comes before one that the result has: {AFRESH}")
-        if (start := sum(counts) - 2 * (later.labels.scheme == "forward")) < 0:
-            raise InputError(f"{FORWARD}: keep the files that hold them")
-    first, unsure = 0, False
-    for name, steps, fingerprint in now:
-        if name in known and known[name][1] != fingerprint:
-            if steps <= known[name][0] or first + steps <= start:
-                raise InputError(f"{name} has changed since the result was computed: {AFRESH}")
-            unsure = True
-        unsure |= name not in known and first < start <= first + steps
-        first += steps
-    return start, unsure and start > 0
+def _find_overlap(steps: NewSteps, before: Sequence[Any] | None) -> _Overlap:
+    """Compare the records of the input's files, as the result has them and as they are now."""
+    known = {record[0]: _FileRecord(*record) for record in before or ()}
+    now = {record[0]: _FileRecord(*record) for record in file_records(steps.data)}
+    by_variable = [[now[str(file)] for file, _ in each.files] for each in steps.data.variables]
+    if steps.times:
+        old_steps = steps.count_old()
+    elif before is None:
+        raise InputError(f"the input has no times, and the result no list of files: {AFRESH}")
+    else:
+        old_steps = _count_old_by_files(by_variable[0], known, steps.field.options)
+    doubts = [_may_have_changed(files, known, old_steps) for files in by_variable]
+    return _Overlap(old_steps=old_steps, may_have_changed=any(doubts) and old_steps > 0)
 
 
-def _require_last_step(later: Later, start: int) -> None:
-    """A file that has grown cannot show that its old steps are the same. Compare the last one."""
-    labels = later.labels
-    if labels.sample is None or labels.options.interpolate:
-        return
-    column = -1
-    if later.times:
-        column = int(
-            np.abs(labels.coordinates[labels.time].values - later.times.values[start - 1]).argmin()
-        )
-    step = later.matrix(slice(start - 1, start), labels.functions()[[column]])
-    # In two steps: beside a list of all rows, Dask 2025.5 drops any other index.
-    found, stored = np.asarray(step[labels.sampled])[:, 0], labels.sample[:, column]
-    if not np.abs(found - stored).max() <= 1e-3 * np.abs(labels.sample).max():
-        raise InputError(f"old steps have changed since the result was computed: {AFRESH}")
+def _may_have_changed(
+    files: Sequence[_FileRecord], known: Mapping[str, _FileRecord], old_steps: int
+) -> bool:
+    """Whether the last old step lies in a new file or a grown one. Other changes are refused."""
+    may_have_changed = False
+    start = 0
+    for file in files:
+        stop = start + file.steps
+        if file.name not in known:
+            if start < old_steps <= stop:
+                may_have_changed = True
+        elif file.fingerprint != known[file.name].fingerprint:
+            has_grown = file.steps > known[file.name].steps and stop > old_steps
+            if not has_grown:
+                raise InputError(f"{file.name} has changed since the result was computed: {AFRESH}")
+            may_have_changed = True
+        start = stop
+    return may_have_changed
+
+
+def _count_old_by_files(
+    files: Sequence[_FileRecord], known: Mapping[str, _FileRecord], options: FieldOptions
+) -> int:
+    """How many leading steps of an input without times are columns of the result already."""
+    is_known = [file.name in known for file in files]
+    if is_known != sorted(is_known, reverse=True):
+        raise InputError(f"a new file comes before one that the result has: {AFRESH}")
+    read_before = sum(known[file.name].steps for file in files if file.name in known)
+    if read_before < options.steps_without_column:
+        raise InputError(f"{FORWARD_OVERLAP}: keep the files that hold them")
+    return read_before - options.steps_without_column

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdual.decompose.accuracy import RelativeErrors, relative_errors
-from daskdual.dense.modes import attainable
-from daskdual.dense.norms import error_floor
-from daskdual.execution.placement import Cluster
+from daskdual.decompose.accuracy import RelativeErrors, relative_errors, residual_limits
+from daskdual.engine.execution.placement import Cluster
 from daskdual.jobs.guards import require_shared
 from daskdual.jobs.inputs import Input
+from daskdual.linalg.error_estimates import error_floor
 from daskdual.result import DualSVD
+
+# A sound result must never fail, and its recorded errors are estimates. So a measured one may pass
+# them by this many times their floor.
+FLOOR_MARGIN = 2
 
 
 class Measure(NamedTuple):
@@ -22,32 +25,46 @@ class Measure(NamedTuple):
 
     @property
     def passed(self) -> bool:
-        """Whether it is within its limit."""
+        """Whether the error is within its limit, or has none."""
         return self.limit is None or self.value <= self.limit
 
 
 def verify(
     data: Input, f: DualSVD, cluster: Cluster, max_re1: float | None, max_re2: float | None
 ) -> tuple[RelativeErrors, dict[str, Measure]]:
-    """The errors, and each against its limit: by default the tolerance, or as recorded."""
-    with cluster.suited(data.outline.standard.nbytes).connect(data.lazy):
-        if data.lazy:
+    """Measure the errors of a result, and hold each to its limit.
+
+    By default the limit is the result's tolerance, or else what it has recorded of itself.
+    """
+    with cluster.suited_to(data.outline.standard.nbytes).connect(data.is_lazy):
+        if data.is_lazy:
             require_shared(data.origin.files)
         errors = relative_errors(data.matrix(), f)
 
-    def measure(value: float, limit: float | None, claim: float | None) -> Measure:
-        if limit is None and claim is not None:
-            # The recorded figure's square is uncertain by about the floor's.
-            limit = math.hypot(claim, 2 * error_floor(f.U.dtype))
-        return Measure(value, limit)
-
-    max_re1 = f.parameters.get("tol") if max_re1 is None else max_re1
-    limits = 3 * f.residuals + 8 * attainable(f.S.standard, 0)  # and rounding
-    known = not np.isnan(limits).any()
-    above = errors.residuals > limits
-    j = np.argmax(errors.residuals * above if above.any() else errors.residuals)
-    return errors, {
-        "re1": measure(errors.re1, max_re1, f.errors.re1),
-        "re2": measure(errors.re2, max_re2, f.errors.re2),
-        "residual": Measure(float(errors.residuals[j]), float(limits[j]) if known else None),
+    if max_re1 is None:
+        max_re1 = f.parameters.get("tol")
+    if max_re1 is None:
+        max_re1 = _recorded_limit(f.errors.re1, f)
+    if max_re2 is None and f.errors.re2 is not None:
+        max_re2 = _recorded_limit(f.errors.re2, f)
+    measures = {
+        "re1": Measure(errors.re1, limit=max_re1),
+        "re2": Measure(errors.re2, limit=max_re2),
+        "residual": _worst_residual(errors, f),
     }
+    return errors, measures
+
+
+def _recorded_limit(recorded: float, f: DualSVD) -> float:
+    """The square of a recorded error is uncertain by about the square of the floor."""
+    return math.hypot(recorded, FLOOR_MARGIN * error_floor(f.U.dtype))
+
+
+def _worst_residual(errors: RelativeErrors, f: DualSVD) -> Measure:
+    """The largest residual that passes its limit or, if none does, the largest of all."""
+    limits = residual_limits(f)
+    is_above = errors.residuals > limits
+    candidates = np.where(is_above, errors.residuals, 0) if is_above.any() else errors.residuals
+    worst = np.argmax(candidates)
+    limit = None if np.isnan(limits).any() else float(limits[worst])
+    return Measure(float(errors.residuals[worst]), limit=limit)

@@ -5,7 +5,9 @@ a subfigure, an axes (which it divides if it has several panels) or a list of ax
 """
 
 from daskdual.plot.modes import mode, pairing, spectrum
-from daskdual.plot.waves import amplitude_phase, animation, frequencies, hovmoller, wave
+from daskdual.plot.periodogram import frequencies
+from daskdual.plot.space_time import hovmoller
+from daskdual.plot.waves import amplitude_phase, animation, wave
 
 __all__ = [
     "amplitude_phase",

@@ -1,51 +1,100 @@
-"""The panels of a figure, new or the caller's."""
+"""Set up the panels of a figure, whether it is new or the caller's."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from daskdual.errors import InputError
-from daskdual.extras import optional
+from daskdual.extras import import_optional
+
+# Names come from files, and a $ in one is not mathematics.
+PLAIN_TEXT = {"text.parse_math": False, "text.usetex": False}
+
+# A logarithmic axis
+LEAST_MARGIN = 1.5  # the factor left free beyond the data, so that no marker touches the frame
+MARGIN_SHARE = 0.06  # of the data's decades, so that the margin stays visible on a long axis
+LEAST_RANGE = 20  # over a decade, so that at least one power of ten is labelled
+SMALLEST_DECIMAL = 1e-3  # beyond these two, a number is shorter with an exponent
+LARGEST_DECIMAL = 1e5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The number of panels in each row of a figure, and its size in inches if it is new."""
+
+    panels_per_row: Sequence[int]
+    width: float
+    height: float
+
+
+def import_matplotlib(submodule: str) -> Any:
+    """Import a part of matplotlib, or raise an error that names the extra to install."""
+    return import_optional(f"matplotlib.{submodule}", extra="plot", purpose="plotting")
 
 
 @contextmanager
-def panels(
-    into: Any, rows: Sequence[int], size: tuple[float, float], title: str = ""
-) -> Iterator[tuple[Any, list[Any]]]:
-    """A figure and its axes, with so many in each row. Only a whole figure gets the title."""
-    pyplot = optional("matplotlib.pyplot", "plot", "plotting")
-    # Names come from files, and a $ in one is not mathematics.
-    with pyplot.rc_context({"text.parse_math": False, "text.usetex": False}):
+def panels(into: Any, *, layout: Layout, title: str = "") -> Iterator[tuple[Any, list[Any]]]:
+    """Yield a figure and its axes, row by row. Text that is drawn meanwhile is not parsed.
+
+    `into` is None for a new figure, or a figure, a subfigure, a subplot to divide, or one axes
+    for each panel. Only a figure or a subfigure gets the title.
+    """
+    pyplot = import_matplotlib("pyplot")
+    with pyplot.rc_context(PLAIN_TEXT):
         if into is None:
-            into = pyplot.figure(figsize=size, layout="constrained")
-        columns = int(np.lcm.reduce(rows))
-        if hasattr(into, "add_subplot"):
-            figure, grid = into, into.add_gridspec(len(rows), columns)
-            if title:
-                figure.suptitle(title)
-        elif len(given := np.ravel(into).tolist()) == sum(rows) and hasattr(given[0], "figure"):
-            yield given[0].figure, given
-            return
-        elif hasattr(into, "get_subplotspec") and into.get_subplotspec():
-            figure, grid = into.figure, into.get_subplotspec().subgridspec(len(rows), columns)
-            into.remove()
-        else:
-            raise InputError(f"into must be a figure, a subplot, or a list of {sum(rows)} axes")
-        cells = (
-            grid[row, j * columns // count : (j + 1) * columns // count]
-            for row, count in enumerate(rows)
-            for j in range(count)
-        )
-        yield figure, list(map(figure.add_subplot, cells))
+            into = pyplot.figure(figsize=(layout.width, layout.height), layout="constrained")
+        yield _figure_and_axes(into, panels_per_row=layout.panels_per_row, title=title)
 
 
-def logarithmic(ax: Any) -> None:
-    """With plain numbers, since no text here is parsed as mathematics."""
+def _figure_and_axes(
+    into: Any, *, panels_per_row: Sequence[int], title: str
+) -> tuple[Any, list[Any]]:
+    rows = len(panels_per_row)
+    columns = int(np.lcm.reduce(panels_per_row))  # so that every row divides them evenly
+
+    if hasattr(into, "add_subplot"):
+        gridspec = into.add_gridspec(nrows=rows, ncols=columns)
+        if title:
+            into.suptitle(title)
+        return into, _add_subplots(into, gridspec=gridspec, panels_per_row=panels_per_row)
+
+    panel_count = sum(panels_per_row)
+    given_axes = np.ravel(into).tolist()
+    if len(given_axes) == panel_count and hasattr(given_axes[0], "figure"):
+        return given_axes[0].figure, given_axes
+
+    if hasattr(into, "get_subplotspec") and into.get_subplotspec():
+        figure = into.figure
+        gridspec = into.get_subplotspec().subgridspec(nrows=rows, ncols=columns)
+        into.remove()
+        return figure, _add_subplots(figure, gridspec=gridspec, panels_per_row=panels_per_row)
+
+    raise InputError(f"into must be a figure, a subplot, or a list of {panel_count} axes")
+
+
+def _add_subplots(figure: Any, *, gridspec: Any, panels_per_row: Sequence[int]) -> list[Any]:
+    axes = []
+    for row, count in enumerate(panels_per_row):
+        span = gridspec.ncols // count
+        for start in range(0, gridspec.ncols, span):
+            axes.append(figure.add_subplot(gridspec[row, start : start + span]))
+    return axes
+
+
+def use_log_y_axis(ax: Any) -> None:
+    """Make the y axis logarithmic, around the data that are already drawn.
+
+    Its ticks are plain numbers, since matplotlib's own need text to be parsed as mathematics.
+    """
     low, high = ax.dataLim.intervaly
     ax.set_yscale("log")
-    margin = max(1.5, (high / low) ** 0.06)
-    ax.set_ylim(min(low / margin, high / 20), high * margin)
-    ax.yaxis.set_major_formatter("{x:g}" if low > 1e-3 and high < 1e5 else "{x:.0e}")
+    margin = max(LEAST_MARGIN, (high / low) ** MARGIN_SHARE)
+    ax.set_ylim(bottom=min(low / margin, high / LEAST_RANGE), top=high * margin)
+    if low > SMALLEST_DECIMAL and high < LARGEST_DECIMAL:
+        ax.yaxis.set_major_formatter("{x:g}")
+    else:
+        ax.yaxis.set_major_formatter("{x:.0e}")
     ax.yaxis.set_minor_formatter("")

@@ -6,20 +6,31 @@ from typing import Any
 import numpy as np
 
 from daskdual.arrays.parts import Array
-from daskdual.decompose.checks import whole_number
-from daskdual.dense.modes import FLOOR, attainable
+from daskdual.decompose.checks import checked_integer
 from daskdual.errors import InputError
-from daskdual.fields.maps import on_grid
-from daskdual.plot.axes import name_of, per_time, space_of, times_of, titled
-from daskdual.plot.canvas import logarithmic, panels
-from daskdual.plot.views import arranged, symmetric, views_of
-from daskdual.result import DualSVD, cautions
+from daskdual.linalg.modes import FLOOR, attainable_residual
+from daskdual.plot.canvas import Layout, panels, use_log_y_axis
+from daskdual.plot.colours import DIVERGING_COLOURMAP, REFERENCE_COLOUR, symmetric_colours
+from daskdual.plot.findings import iterated_to_accuracy
+from daskdual.plot.labels import field_name, field_or_stand_in, rate_units, with_units
+from daskdual.plot.layouts import map_layout
+from daskdual.plot.slicing import views_through_peak
+from daskdual.plot.times import time_coordinate
+from daskdual.result import DualSVD
+from daskdual.summary import cautions
 from daskdual.waves.coupling import Coupling
 
+SPECTRUM_LAYOUT = Layout(panels_per_row=[3], width=11, height=3.4)
+PAIRING_LAYOUT = Layout(panels_per_row=[2], width=10, height=4.2)
 
-def _whole_ticks(*axes: Any) -> None:
-    for axis in axes:
-        axis.get_major_locator().set_params(integer=True)
+# Sizes in points
+MARKER_SIZE = 4
+WARNING_MARKER_SIZE = 8  # large enough to ring a marker
+ZERO_LINE_WIDTH = 0.6
+
+MOST_LINEAR_RANGE = 30  # of σ_first / σ_last. Beyond it, a linear axis hides the small values.
+PANEL_CENTRE = 0.5  # as a fraction of the panel's width or height
+MODE_MARGIN = 0.5  # half the distance between two modes, left free at each end of an axis
 
 
 def spectrum(f: DualSVD, into: Any = None) -> Any:
@@ -30,7 +41,7 @@ def spectrum(f: DualSVD, into: Any = None) -> Any:
     Parameters
     ----------
     f : DualSVD
-        In either form.
+        The decomposition, in either of its two forms.
     into : figure, axes or list of axes, optional
         Where to draw. By default in a new figure.
 
@@ -38,48 +49,80 @@ def spectrum(f: DualSVD, into: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    rates = np.diagonal(Coupling.of(f).R).real * float(f.S.standard[0])
-    S, units = f.S.standard, space_of(f).singular_units()
-    factor, rate = per_time(f, units)
-    with panels(into, [3], (11, 3.4)) as (figure, (left, right, quality)):
-        left.plot(S, "o-", markersize=4)
-        _mark(left, S, np.flatnonzero(~f.separated), "o", "too close to a neighbour")
-        left.set(title="Singular values", xlabel="mode", ylabel=titled("σ", units))
-        right.bar(np.arange(f.rank), rates * factor, color="C1")
-        right.axhline(0, color="black", linewidth=0.6)
-        right.set(
-            title="Their sensitivities to A_i",
-            xlabel="mode",
-            ylabel=titled("dσ / dε", rate),
-        )
-        _draw_residuals(quality, f)
-        _whole_ticks(left.xaxis, right.xaxis, quality.xaxis)
-        if S[0] > 30 * S[-1]:
-            logarithmic(left)
-        else:
-            left.set_ylim(bottom=0)
+    # The coupling is divided by the largest singular value.
+    sensitivities = np.diagonal(Coupling.of(f).R).real * float(f.S.standard[0])
+    units = field_or_stand_in(f).singular_units
+    with panels(into, layout=SPECTRUM_LAYOUT) as (figure, axes):
+        values_ax, sensitivities_ax, residuals_ax = axes
+        _draw_singular_values(values_ax, f, units=units)
+        _draw_sensitivities(sensitivities_ax, f, sensitivities=sensitivities, units=units)
+        _draw_residuals(residuals_ax, f)
+        for ax in axes:
+            _use_integer_ticks(ax.xaxis)
     return figure
+
+
+def _draw_singular_values(ax: Any, f: DualSVD, *, units: str | None) -> None:
+    S = f.S.standard
+    ax.plot(S, "o-", markersize=MARKER_SIZE)
+    too_close = np.flatnonzero(~f.separated)
+    _mark_modes(ax, S, modes=too_close, marker="o", label="too close to a neighbour")
+    ax.set(title="Singular values", xlabel="mode", ylabel=with_units("σ", units))
+    if S[0] > MOST_LINEAR_RANGE * S[-1]:
+        use_log_y_axis(ax)
+    else:
+        ax.set_ylim(bottom=0)
+
+
+def _draw_sensitivities(ax: Any, f: DualSVD, *, sensitivities: Array, units: str | None) -> None:
+    factor, units_per_time = rate_units(f, units)
+    ax.bar(np.arange(f.rank), height=sensitivities * factor, color="C1")
+    ax.axhline(0, color="black", linewidth=ZERO_LINE_WIDTH)
+    ax.set(
+        title="Their sensitivities to A_i",
+        xlabel="mode",
+        ylabel=with_units("dσ / dε", units_per_time),
+    )
 
 
 def _draw_residuals(ax: Any, f: DualSVD) -> None:
     ax.set(title="Their residuals", xlabel="mode", ylabel="relative residual")
     if np.isnan(f.residuals).all():
-        ax.text(0.5, 0.5, "not recorded", ha="center", transform=ax.transAxes)
-        ax.set(xlim=(-0.5, f.rank - 0.5), yticks=[])
+        ax.text(
+            x=PANEL_CENTRE, y=PANEL_CENTRE, s="not recorded", ha="center", transform=ax.transAxes
+        )
+        ax.set(xlim=(-MODE_MARGIN, f.rank - MODE_MARGIN), yticks=[])
         return
-    ax.plot(f.residuals, "o", markersize=4, color="C2")
-    if f.parameters.get("power_iterations", 0) is None:
-        sought = attainable(f.S.standard, f.parameters["accuracy"], FLOOR)
-        ax.plot(sought, "--", color="0.4", label="sought")
+    ax.plot(f.residuals, "o", markersize=MARKER_SIZE, color="C2")
+    if iterated_to_accuracy(f):
+        sought = attainable_residual(f.S.standard, accuracy=f.parameters["accuracy"], floor=FLOOR)
+        ax.plot(sought, "--", color=REFERENCE_COLOUR, label="sought")
         ax.legend(fontsize="small")
-    _mark(ax, f.residuals, list(f._quality.unconverged), "x", "not converged")
-    logarithmic(ax)
+    unconverged = list(f._quality.unconverged)
+    _mark_modes(ax, f.residuals, modes=unconverged, marker="x", label="not converged")
+    use_log_y_axis(ax)
 
 
-def _mark(ax: Any, values: Array, modes: Any, marker: str, label: str) -> None:
-    if len(modes):
-        ax.plot(modes, values[modes], marker, color="C3", fillstyle="none", ms=8, label=label)
-        ax.legend(fontsize="small")
+def _mark_modes(
+    ax: Any, values: Array, *, modes: Array | list[int], marker: str, label: str
+) -> None:
+    """Put a warning marker on the values of some modes, and explain it in the legend."""
+    if len(modes) == 0:
+        return
+    ax.plot(
+        modes,
+        values[modes],
+        marker,
+        color="C3",
+        fillstyle="none",
+        markersize=WARNING_MARKER_SIZE,
+        label=label,
+    )
+    ax.legend(fontsize="small")
+
+
+def _use_integer_ticks(axis: Any) -> None:
+    axis.get_major_locator().set_params(integer=True)
 
 
 def mode(f: DualSVD, index: int = 0, into: Any = None, *, variable: str | None = None) -> Any:
@@ -91,44 +134,72 @@ def mode(f: DualSVD, index: int = 0, into: Any = None, *, variable: str | None =
     Parameters
     ----------
     f : DualSVD
-        Only this mode's columns are read.
+        The decomposition. Only this mode's columns are read.
     index : int
         The mode, counted from 0.
     into : figure, axes or list of axes, optional
         Where to draw. By default in a new figure.
     variable : str, optional
-        Of several that were decomposed together. By default the first.
+        Which variable to draw, if several were decomposed together. By default the first.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    if whole_number("the mode", index, 0) >= f.rank:
+    if checked_integer("the mode", index, least=0) >= f.rank:
         raise InputError(f"there is no mode {index}: choose one from 0 to {f.rank - 1}")
-    labels, times, root = space_of(f).variable(variable), times_of(f), np.sqrt(f.shape[1])
-    U, real = f.U[:, index : index + 1].compute(), "Re " * (f.U.dtype.kind == "c")
-    standard, infinitesimal = (
-        on_grid(x, labels)[0].real * f.S.standard[index] / root
-        for x in (U.standard, U.infinitesimal)
-    )
-    views, (factor, rate) = views_of(standard, labels), per_time(f, labels.units)
-    maps = (
-        (standard, "Standard map", titled(f"{real}U_s", labels.units)),
-        (infinitesimal * factor, "Infinitesimal map", titled(f"{real}U_i", rate)),
-    )
-    rows, (width, height) = arranged(views, 2)
-    share = f.variance_fraction[index]
-    title = f"Mode {index} of {variable or name_of(f)}: {share:.1%} of the variance"
-    title = "; ".join([title, *cautions(f)[index]])
-    size = width, height * (1 + 1 / len(rows))
-    with panels(into, [*rows, 1], size, title) as (figure, (*axes, course)):
-        for ax, ((values, name, label), view) in zip(axes, product(maps, views), strict=True):
-            view.draw(ax, values, label, bar=view is views[-1], **symmetric(values))
-            ax.set_title(name + view.note)
-        course.plot(times.values, np.asarray(f.V.standard[:, index]).real * root)
-        course.set(title="Time course", ylabel=f"{real}V_s (standardised)")
-        times.mark(course.xaxis)
+    field = field_or_stand_in(f)
+    times = time_coordinate(f)
+    grid = field.grid(variable)
+
+    # A column of V has norm 1, so this factor gives it a root mean square of 1.
+    course_scale = np.sqrt(f.shape[1])
+    U = f.U[:, index : index + 1].compute()
+    sigma = f.S.standard[index]
+    standard = field.to_maps(U.standard, grid)[0].real * sigma / course_scale
+    infinitesimal = field.to_maps(U.infinitesimal, grid)[0].real * sigma / course_scale
+
+    rate_factor, units_per_time = rate_units(f, grid.units)
+    prefix = "Re " if f.U.dtype.kind == "c" else ""
+    maps = {
+        "Standard map": (standard, with_units(f"{prefix}U_s", grid.units)),
+        "Infinitesimal map": (
+            infinitesimal * rate_factor,
+            with_units(f"{prefix}U_i", units_per_time),
+        ),
+    }
+    views = views_through_peak(standard, grid)
+    layout = _with_extra_row(map_layout(views, map_count=len(maps)))
+    title = _mode_title(f, index=index, variable=variable)
+
+    with panels(into, layout=layout, title=title) as (figure, axes):
+        *map_axes, course_ax = axes
+        for ax, (name, view) in zip(map_axes, product(maps, views), strict=True):
+            values, label = maps[name]
+            colours = symmetric_colours(values)
+            view.draw(ax, values, label=label, colours=colours, colourbar=view is views[-1])
+            ax.set_title(name + view.title_suffix)
+        course = np.asarray(f.V.standard[:, index]).real * course_scale
+        course_ax.plot(times.values, course)
+        course_ax.set(title="Time course", ylabel=f"{prefix}V_s (standardised)")
+        times.format_axis(course_ax.xaxis)
     return figure
+
+
+def _mode_title(f: DualSVD, *, index: int, variable: str | None) -> str:
+    share = f.variance_fraction[index]
+    headline = f"Mode {index} of {variable or field_name(f)}: {share:.1%} of the variance"
+    return "; ".join([headline, *cautions(f)[index]])
+
+
+def _with_extra_row(layout: Layout) -> Layout:
+    """Add a row of one panel at the bottom of a layout, as high as its other rows."""
+    rows = len(layout.panels_per_row)
+    return Layout(
+        panels_per_row=[*layout.panels_per_row, 1],
+        width=layout.width,
+        height=layout.height * (1 + 1 / rows),
+    )
 
 
 def pairing(f: DualSVD, into: Any = None) -> Any:
@@ -137,7 +208,7 @@ def pairing(f: DualSVD, into: Any = None) -> Any:
     Parameters
     ----------
     f : DualSVD
-        In either form.
+        The decomposition, in either of its two forms.
     into : figure, axes or list of axes, optional
         Where to draw. By default in a new figure.
 
@@ -147,16 +218,21 @@ def pairing(f: DualSVD, into: Any = None) -> Any:
         |R_jk| / ‖C[j, :]‖ on the left, and Wei, Ding and Wei's cosines on the right.
     """
     coupling = Coupling.of(f)
-    with panels(into, [2], (10, 4.2)) as (figure, (left, right)):
-        shares = left.imshow(coupling.shares, vmin=0, vmax=1, cmap="magma")
-        left.set(
-            title="Share of j's rate of change that lies in k", xlabel="mode k", ylabel="mode j"
-        )
+    with panels(into, layout=PAIRING_LAYOUT) as (figure, axes):
+        shares_ax, cosines_ax = axes
+
+        shares = shares_ax.imshow(coupling.shares, vmin=0, vmax=1, cmap="magma")
+        shares_ax.set_title("Share of j's rate of change that lies in k")
         figure.colorbar(shares, label="|R_jk| / ‖C_j‖")
-        cosines = right.imshow(coupling.cosines.real, vmin=-1, vmax=1, cmap="RdBu_r")
-        right.set(
-            title="Infinitesimal map k against standard map j", xlabel="mode k", ylabel="mode j"
+
+        cosines = cosines_ax.imshow(
+            coupling.cosines.real, vmin=-1, vmax=1, cmap=DIVERGING_COLOURMAP
         )
+        cosines_ax.set_title("Infinitesimal map k against standard map j")
         figure.colorbar(cosines, label="cosine")
-        _whole_ticks(left.xaxis, left.yaxis, right.xaxis, right.yaxis)
+
+        for ax in axes:
+            ax.set(xlabel="mode k", ylabel="mode j")
+            _use_integer_ticks(ax.xaxis)
+            _use_integer_ticks(ax.yaxis)
     return figure

@@ -1,27 +1,41 @@
-"""All the figures of a result, in one page that needs nothing else."""
+"""All the figures of a result, in one HTML page that needs no other file."""
 
 import base64
 import io
+from collections.abc import Iterator
 from html import escape
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from daskdual.dual import is_ordinary
 from daskdual.errors import OutputExistsError
-from daskdual.extras import optional
-from daskdual.fields.labels import labels_of
-from daskdual.fields.maps import effective_steps
-from daskdual.files.guarded import writing
+from daskdual.fields.field import field_of
+from daskdual.fields.maps import effective_steps, sampling_errors
+from daskdual.files.guarded import guarded_write
 from daskdual.files.location import Location
-from daskdual.markup import table
-from daskdual.plot import findings
+from daskdual.markup import html_table
+from daskdual.plot import captions
+from daskdual.plot.canvas import import_matplotlib
+from daskdual.plot.findings import findings
 from daskdual.plot.modes import mode, pairing, spectrum
-from daskdual.plot.waves import amplitude_phase, draw_frequencies, hovmoller
-from daskdual.result import DualSVD, cautions, summary_rows
-from daskdual.waves.finding import search
-from daskdual.waves.wave import failure_rows, period_text, wave_rows
+from daskdual.plot.periodogram import draw_periodogram
+from daskdual.plot.space_time import hovmoller
+from daskdual.plot.waves import amplitude_phase
+from daskdual.result import DualSVD
+from daskdual.summary import cautions, summary_rows
+from daskdual.waves.finding import Search, search
+from daskdual.waves.tables import failure_rows, wave_rows
+from daskdual.waves.wave import period_text
+from daskdual.waves.window import within
 
-MARK = '<!doctype html>\n<meta name="generator" content="daskdual">\n'
+IMAGE_DPI = 110  # which gives a figure slightly more pixels than the page is wide
+MOST_INPUT_PATHS = 5  # a field may come from thousands of files
+MODE_COLUMNS = ("mode", "σ", "share of variance", "residual", "caution")
+
+# Every report starts with this, and no other file is ever overwritten.
+SIGNATURE = '<!doctype html>\n<meta name="generator" content="daskdual">\n'
 HEAD = """<html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
@@ -32,89 +46,173 @@ img { width: 100%; margin: .5rem 0 }
 table { border-collapse: collapse }
 th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd; white-space: pre-wrap }
 td { overflow-wrap: break-word }
+.wide { overflow-x: auto }
+.wide td { white-space: pre }
 p { color: #444 }
 </style>
 """
 
 
-def save_report(f: DualSVD, target: Location, modes: int, overwrite: bool) -> None:
-    """Write the page, in place of nothing but an earlier one."""
-    if target.exists() and not (overwrite and _is_report(target)):
-        remedy = (
-            "pass --overwrite" if _is_report(target) else "it is no daskdual report, so move it"
-        )
-        raise OutputExistsError(f"{target} exists: {remedy}, or choose another path")
-    writing(target, _write, target, _page(f, modes))
+def save_report(
+    f: DualSVD, target: Location, modes: int, overwrite: bool, window: Any = None
+) -> None:
+    """Write the report of a result, with figures of its leading `modes` modes and as many waves.
+
+    `overwrite` allows an earlier report to be replaced, but never any other file. A `window`
+    of time restricts the search for waves.
+    """
+    if target.exists():
+        _require_replaceable(target, overwrite=overwrite)
+    page = _page(f, modes=modes, window=window)
+    guarded_write(target, lambda: _write(target, text=page))
 
 
-def _is_report(place: Location) -> bool:
-    mark = MARK.encode()
-    return not place.is_directory() and place.read(0, len(mark)) == mark
+def _require_replaceable(target: Location, *, overwrite: bool) -> None:
+    if not _is_report(target):
+        remedy = "it is no daskdual report, so move it"
+    elif not overwrite:
+        remedy = "pass --overwrite"
+    else:
+        return
+    raise OutputExistsError(f"{target} exists: {remedy}, or choose another path")
 
 
-def _write(place: Location, text: str) -> None:
-    if place.is_local:
-        place.fs.makedirs(place.parent.path, exist_ok=True)
-    with place.replacing() as file:
+def _is_report(location: Location) -> bool:
+    if location.is_directory():
+        return False
+    signature = SIGNATURE.encode()
+    return location.read(start=0, stop=len(signature)) == signature
+
+
+def _write(location: Location, *, text: str) -> None:
+    if location.is_local:
+        location.fs.makedirs(location.parent.path, exist_ok=True)
+    with location.replacing() as file:
         file.write(text.encode(errors="replace"))
 
 
-def _page(f: DualSVD, modes: int) -> str:
-    """The page, with the leading `modes` modes and as many waves."""
-    labels, found = labels_of(f), search(f)
-    title = escape(f"Dual SVD of {labels.name}" if labels and labels.name else "Dual SVD")
-    sentences = "".join(f"<li>{escape(line)}</li>" for line in findings.findings(f, found))
-    parts = [f"<title>{title}</title><h1>{title}</h1><ul>{sentences}</ul>"]
-
-    parts.append("<h2>Travelling waves</h2>")
-    if found.record:
-        parts += [_image(draw_frequencies(f, found), "The spectrum"), _note(findings.FREQUENCIES)]
-    if found.waves or found.failures:
-        header, *lines = wave_rows(found.waves) if found.waves else failure_rows(found.failures)
-        parts += [table("" if found.waves else "No wave; the best candidates", lines, header)]
-        parts += [_note(findings.CANDIDATES + findings.WAVES * bool(found.waves))]
-    for j, wave in enumerate(found.waves[:modes]):
-        name = period_text(wave, interval=False)
-        parts += [_image(amplitude_phase(wave), f"The amplitude and the phase at {name}")]
-        parts += [_note(findings.AMPLITUDE)] * (j == 0)
-        parts += [_image(hovmoller(wave), f"The wave of {name}, against time")]
-        parts += [_note(findings.HOVMOLLER)] * (j == 0)
-
-    parts += [
-        "<h2>Singular values</h2>",
-        _image(spectrum(f), "The singular values, their sensitivities and residuals"),
-        _note(findings.SPECTRUM),
-        table("", _mode_rows(f), ("mode", "σ", "share of variance", "residual", "caution")),
-        *[_note(findings.NORTH)] * bool(labels),
-        _image(pairing(f), "Which modes turn into which"),
-        _note(findings.PAIRING),
+def _page(f: DualSVD, modes: int, window: Any) -> str:
+    """The HTML of a report, with figures of the leading `modes` modes and as many waves."""
+    searched = f if window is None else within(f, window)
+    found = Search(waves=[], failures=[], standing=[]) if is_ordinary(f.U) else search(searched)
+    elements = [
+        _opening(f, found, window=window),
+        *_waves_section(searched, found, most_waves=modes),
+        *_singular_values_section(f),
+        *_modes_section(f, most_modes=modes),
+        *_run_section(f),
     ]
-    parts += ["<h2>Modes</h2>", _note(findings.MODES)] * bool(modes)
-    parts += [_image(mode(f, j), f"Mode {j}") for j in range(min(modes, f.rank))]
-    rows = summary_rows(f) + [("input", path) for path in f.source.get("paths", ())[:5]]
-    parts += ["<h2>The run</h2>", table("", rows), _note(findings.RUN)]
-    return MARK + HEAD + "\n".join(parts) + "\n</html>\n"
+    return SIGNATURE + HEAD + "\n".join(elements) + "\n</html>\n"
 
 
-def _note(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
+def _opening(f: DualSVD, found: Search, *, window: Any) -> str:
+    field = field_of(f)
+    title = "Dual SVD"
+    if field and field.grid().name:
+        title = escape(f"Dual SVD of {field.grid().name}")
+    items = "".join(
+        f"<li>{escape(sentence)}</li>" for sentence in findings(f, found, window=window)
+    )
+    return f"<title>{title}</title><h1>{title}</h1><ul>{items}</ul>"
+
+
+def _waves_section(f: DualSVD, found: Search, *, most_waves: int) -> Iterator[str]:
+    if is_ordinary(f.U):
+        return
+    yield "<h2>Travelling waves</h2>"
+    if found.record:
+        yield _image(draw_periodogram(f, found=found), alt="The spectrum")
+        yield _paragraph(captions.FREQUENCIES)
+
+    if found.waves:
+        header, *rows = wave_rows(found.waves)
+        yield f'<div class="wide">{html_table(caption="", rows=rows, header=header)}</div>'
+        yield _paragraph(f"{captions.CANDIDATES} {captions.WAVES}")
+    elif found.failures:
+        header, *rows = failure_rows(found.failures)
+        yield html_table(caption="No wave; the best candidates", rows=rows, header=header)
+        yield _paragraph(captions.CANDIDATES)
+
+    for index, (wave, variable) in enumerate(product(found.waves[:most_waves], _variables(f))):
+        period = period_text(wave, interval=False)
+        needs_captions = index == 0  # they are the same for every wave
+        yield _image(
+            amplitude_phase(wave, variable=variable), alt=f"The amplitude and the phase at {period}"
+        )
+        if needs_captions:
+            yield _paragraph(captions.AMPLITUDE_PHASE)
+        yield _image(hovmoller(wave, variable=variable), alt=f"The wave of {period}, against time")
+        if needs_captions:
+            yield _paragraph(captions.HOVMOLLER)
+
+
+def _singular_values_section(f: DualSVD) -> Iterator[str]:
+    yield "<h2>Singular values</h2>"
+    yield _image(spectrum(f), alt="The singular values, their sensitivities and residuals")
+    yield _paragraph(captions.SPECTRUM)
+    yield html_table(caption="", rows=_mode_rows(f), header=MODE_COLUMNS)
+    if field_of(f):
+        yield _paragraph(captions.SAMPLING_ERROR)
+    if not is_ordinary(f.U):
+        yield _image(pairing(f), alt="Which modes turn into which")
+        yield _paragraph(captions.PAIRING)
 
 
 def _mode_rows(f: DualSVD) -> list[tuple[str, ...]]:
     shares = [f"{share:.2%}" for share in f.variance_fraction]
-    if labels_of(f):
-        errors = f.variance_fraction * np.sqrt(2 / effective_steps(np.asarray(f.V.standard)))
+    if field_of(f):
+        steps = effective_steps(np.asarray(f.V.standard))
+        errors = sampling_errors(f.variance_fraction, steps=steps)
         shares = [f"{share} ± {error:.2%}" for share, error in zip(shares, errors, strict=True)]
-    columns = zip(f.S.standard, shares, f.residuals, cautions(f), strict=True)
-    return [
-        (str(j), f"{s:.6g}", share, f"{r:.1e}" if r >= 0 else "unknown", "; ".join(notes))
-        for j, (s, share, r, notes) in enumerate(columns)
-    ]
+    return list(
+        zip(
+            [str(index) for index in range(f.rank)],
+            [f"{sigma:.6g}" for sigma in f.S.standard],
+            shares,
+            [_residual_text(residual) for residual in f.residuals],
+            ["; ".join(notes) for notes in cautions(f)],
+            strict=True,
+        )
+    )
 
 
-def _image(figure: Any, text: str) -> str:
+def _residual_text(residual: float) -> str:
+    if residual >= 0:  # one that was not recorded is NaN
+        return f"{residual:.1e}"
+    return "unknown"
+
+
+def _modes_section(f: DualSVD, *, most_modes: int) -> Iterator[str]:
+    if most_modes == 0:
+        return
+    yield "<h2>Modes</h2>"
+    yield _paragraph(captions.MODES)
+    for index, variable in product(range(min(most_modes, f.rank)), _variables(f)):
+        yield _image(mode(f, index=index, variable=variable), alt=f"Mode {index}")
+
+
+def _variables(f: DualSVD) -> list[str | None]:
+    """The name of each variable to draw. A single one needs none."""
+    field = field_of(f)
+    return [grid.name for grid in field.grids] if field and len(field.grids) > 1 else [None]
+
+
+def _run_section(f: DualSVD) -> Iterator[str]:
+    paths = f.source.get("paths", ())[:MOST_INPUT_PATHS]
+    rows = summary_rows(f) + [("input", path) for path in paths]
+    yield "<h2>The run</h2>"
+    yield html_table(caption="", rows=rows)
+    yield _paragraph(captions.RUN)
+
+
+def _paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _image(figure: Any, *, alt: str) -> str:
+    """Embed a figure as a PNG in an image element, and close the figure."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-    optional("matplotlib.pyplot", "plot", "plotting").close(figure)
+    figure.savefig(buffer, format="png", dpi=IMAGE_DPI, metadata={"Software": None})
+    import_matplotlib("pyplot").close(figure)
     data = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{escape(text)}" src="data:image/png;base64,{data}">'
+    return f'<img alt="{escape(alt)}" src="data:image/png;base64,{data}">'

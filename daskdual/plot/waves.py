@@ -1,254 +1,186 @@
-"""Figures of waves."""
+"""Figures of one wave: its course through a period, and its amplitude and phase."""
 
 from itertools import product
 from typing import Any
 
 import numpy as np
-import scipy  # which loads its parts on first use
 
-from daskdual.arrays.parts import Array
-from daskdual.decompose.checks import whole_number
-from daskdual.errors import InputError, InputTypeError
-from daskdual.extras import optional
-from daskdual.fields.labels import Labels
-from daskdual.fields.maps import on_grid
-from daskdual.plot.axes import name_of, space_of, times_of, titled
-from daskdual.plot.canvas import logarithmic, panels
-from daskdual.plot.views import CYCLIC, PIXELS, View, arranged, line_of, symmetric, views_of
-from daskdual.result import DualSVD
-from daskdual.waves.finding import Search, search
-from daskdual.waves.record import FINER
-from daskdual.waves.wave import Wave, period_text, readable_unit
+from daskdual.decompose.checks import checked_integer
+from daskdual.plot.canvas import Layout, import_matplotlib, panels
+from daskdual.plot.colours import CYCLIC_COLOURMAP, symmetric_colours
+from daskdual.plot.labels import wave_title, with_units
+from daskdual.plot.layouts import map_layout, needs_whole_row
+from daskdual.plot.orientation import HALF_CIRCLE
+from daskdual.plot.space_time import draw_hovmoller
+from daskdual.plot.views import View
+from daskdual.plot.wave_maps import WaveMap
+from daskdual.waves.wave import Wave, readable_unit
 
+LINE_LAYOUT = Layout(panels_per_row=[1], width=10, height=5)
+LINE_STEPS = 48  # in a period, which is enough for the stripes to look smooth
 
-def _amplitudes(wave: Wave) -> tuple[Array, list[View], str]:
-    """Its complex amplitude over space, the views of that, and the label of its values."""
-    if not isinstance(wave, Wave):
-        raise InputTypeError(f"expected a Wave, but got a {type(wave).__name__}: see find_waves")
-    labels = space_of(wave._result)
-    (grid,) = on_grid(wave._amplitudes()[:, None], labels)
-    return grid, views_of(grid, labels), titled(name_of(wave._result), labels.units)
+SNAPSHOTS = 6  # in a period
+WHOLE_ROW_SNAPSHOTS = 4  # fewer where each takes a row, or the figure would be too tall
+COLOURBAR_HEIGHT = 0.7  # as a fraction of all the snapshots that share it
+
+PERIOD_MILLISECONDS = 2_000  # the length of an animation, whatever its number of frames
+FEWEST_FRAMES = 2  # with one, nothing would move
 
 
-def _title(wave: Wave) -> str:
-    return f"The {'' if wave.steady else 'wandering '}wave of {period_text(wave, interval=False)}"
-
-
-def _at(grid: Array, turn: float) -> Array:
-    return np.asarray((grid * np.exp(2j * np.pi * turn)).real)
-
-
-def frequencies(f: DualSVD, into: Any = None) -> Any:
-    """Plot the field's power against the period, with its noise level and its waves.
-
-    Parameters
-    ----------
-    f : DualSVD
-        Of a matrix from `from_timeseries`. The power includes what its rank leaves out.
-    into : figure, axes or list of axes, optional
-        Where to draw. By default in a new figure.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    return draw_frequencies(f, search(f), into)
-
-
-def draw_frequencies(f: DualSVD, found: Search, into: Any = None) -> Any:
-    """The same, after the search."""
-    record, labels = found.record, space_of(f)
-    if record is None or found.noise is None:
-        raise InputError("the columns have no times: build the matrix with from_timeseries")
-    (rates, power), noise = (record.power(x - x.mean(axis=0)) for x in (record.whole, found.noise))
-    level = scipy.ndimage.median_filter(noise[1], 5 * FINER + 1, mode="nearest")
-    shown = rates >= record.resolution
-    periods = 2 * np.pi * record.step / rates[shown]
-    factor, unit = labels.readable(float(np.sqrt(periods[0] * periods[-1])))
-    power, level = (2 * np.maximum(x[shown], record.floor / len(rates)) for x in (power, level))
-    power = np.maximum(power, level / 10)  # a removed fit leaves notches
-    with panels(into, [1], (11, 3.8)) as (figure, (ax,)):
-        ax.plot(periods * factor, power, linewidth=1, label="the whole field")
-        ax.plot(periods * factor, level, "--", color="0.4", label="noise, without the waves")
-        for j, wave in enumerate(found.waves):
-            ends = np.minimum(wave.period_interval, periods[0]) * factor
-            ax.axvspan(*ends, color=f"C{j % 9 + 1}", alpha=0.25, linewidth=0)
-            label = period_text(wave, interval=False) if j < 8 else None
-            ax.axvline(wave.period * factor, color=f"C{j % 9 + 1}", linewidth=1, label=label)
-        ax.set(title=f"The spectrum of {name_of(f)}", xscale="log", xlabel=f"period ({unit})")
-        ax.set(ylabel="share of the variance, per frequency", xlim=periods[[-1, 0]] * factor)
-        ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5) if len(rates) < 4_000 else (1,))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter("")
-        logarithmic(ax)
-        ax.legend(fontsize="small")
-    return figure
-
-
-def wave(wave: Wave, into: Any = None) -> Any:
+def wave(wave: Wave, into: Any = None, *, variable: str | None = None) -> Any:
     """Plot a wave through one period, at its mean amplitude.
 
     Parameters
     ----------
     wave : Wave
-        From `find_waves`.
+        One of the waves that `find_waves` returned.
     into : figure, axes or list of axes, optional
         Where to draw. By default in a new figure.
+    variable : str, optional
+        Which variable to draw, if several were decomposed together. By default the first.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    (grid, views, label), (factor, unit) = _amplitudes(wave), readable_unit(wave)
-    if len(views[0].places) == 1:
-        with panels(into, [1], (10, 5), _title(wave)) as (figure, (ax,)):
-            turns = np.linspace(0, 1, 49)
-            frames = np.array([views[0].cut(_at(grid, turn)) for turn in turns])
-            _diagram(ax, views[0], turns * wave.period * factor, frames, label)
-            ax.set_ylabel(titled("time", unit))
-        return figure
-    count = 4 if len(views) > 1 or views[0].ratio() > 3.5 else 6
-    with panels(into, *arranged(views, count), _title(wave)) as (figure, axes):
-        for ax, (j, view) in zip(axes, product(range(count), views), strict=True):
-            drawn = view.draw(ax, _at(grid, j / count), label, bar=False, **symmetric(grid))
-            after = j / count * wave.period * factor
-            ax.set_title(f"after {after:.3g} {unit}{view.note}", fontsize="medium")
-            if len(views) == 1:
-                ax.label_outer()
-        figure.colorbar(drawn, ax=axes, label=label, shrink=0.7)
+    wave_map = WaveMap.of(wave, variable)
+    if wave_map.views[0].is_line:
+        return _plot_period_along_line(wave, wave_map=wave_map, into=into)
+    return _plot_snapshots(wave, wave_map=wave_map, into=into)
+
+
+def _plot_period_along_line(wave: Wave, *, wave_map: WaveMap, into: Any) -> Any:
+    """Plot one period of a wave in one dimension, as a Hovmöller diagram."""
+    line = wave_map.views[0]
+    factor, unit = readable_unit(wave)
+    fractions = np.linspace(0, 1, num=LINE_STEPS + 1)
+    times = fractions * wave.period * factor
+    values = np.array([line.select(wave_map.snapshot(fraction)) for fraction in fractions])
+    with panels(into, layout=LINE_LAYOUT, title=wave_title(wave)) as (figure, (ax,)):
+        axis = draw_hovmoller(ax, values, line=line, times=times, label=wave_map.label)
+        axis.set_label_text(with_units("time", unit))
     return figure
 
 
-def amplitude_phase(wave: Wave, into: Any = None) -> Any:
+def _plot_snapshots(wave: Wave, *, wave_map: WaveMap, into: Any) -> Any:
+    """Plot maps of a wave at even times through one period, on one colour scale."""
+    views = wave_map.views
+    count = WHOLE_ROW_SNAPSHOTS if needs_whole_row(views) else SNAPSHOTS
+    fractions = [index / count for index in range(count)]
+    colours = symmetric_colours(wave_map.amplitudes)
+    layout = map_layout(views, map_count=count)
+    with panels(into, layout=layout, title=wave_title(wave)) as (figure, axes):
+        for ax, (fraction, view) in zip(axes, product(fractions, views), strict=True):
+            values = wave_map.snapshot(fraction)
+            artist = view.draw(ax, values, label=wave_map.label, colours=colours, colourbar=False)
+            title = _snapshot_title(wave, fraction_of_period=fraction, view=view)
+            ax.set_title(title, fontsize="medium")
+            if len(views) == 1:  # then all the panels have the same axes
+                ax.label_outer()
+        figure.colorbar(artist, ax=axes, label=wave_map.label, shrink=COLOURBAR_HEIGHT)
+    return figure
+
+
+def _snapshot_title(wave: Wave, *, fraction_of_period: float, view: View) -> str:
+    factor, unit = readable_unit(wave)
+    elapsed = fraction_of_period * wave.period * factor
+    return f"after {elapsed:.3g} {unit}{view.title_suffix}"
+
+
+def amplitude_phase(wave: Wave, into: Any = None, *, variable: str | None = None) -> Any:
     """Plot a wave's amplitude, and its phase, which rises in the direction in which it travels.
 
     Parameters
     ----------
     wave : Wave
-        From `find_waves`.
+        One of the waves that `find_waves` returned.
     into : figure, axes or list of axes, optional
         Where to draw. By default in a new figure.
+    variable : str, optional
+        Which variable to draw, if several were decomposed together. By default the first.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    grid, views, _ = _amplitudes(wave)
-    amplitude, units = np.abs(grid), space_of(wave._result).units
-    maps = (
-        (
-            amplitude,
-            "Amplitude",
-            units,
-            {"cmap": "viridis", "vmin": 0, "vmax": np.nanmax(amplitude)},
-        ),
-        (
-            -np.angle(grid, deg=True),
-            "Phase",
-            "degrees",
-            {"cmap": CYCLIC, "vmin": -180, "vmax": 180},
-        ),
-    )
-    with panels(into, *arranged(views, 2), _title(wave)) as (figure, axes):
-        for ax, ((values, name, unit, colours), view) in zip(
-            axes, product(maps, views), strict=True
-        ):
-            view.draw(ax, values, titled(name.lower(), unit), view is views[-1], **colours)
-            ax.set_title(name + view.note)
+    wave_map = WaveMap.of(wave, variable)
+    views = wave_map.views
+    amplitude = np.abs(wave_map.amplitudes)
+    phase = -np.angle(wave_map.amplitudes, deg=True)  # a lag: greater where the peak comes later
+
+    maps = {"Amplitude": amplitude, "Phase": phase}
+    units = {"Amplitude": wave_map.units, "Phase": "degrees"}
+    colours: dict[str, dict[str, Any]] = {
+        "Amplitude": {"cmap": "viridis", "vmin": 0, "vmax": np.nanmax(amplitude)},
+        "Phase": {"cmap": CYCLIC_COLOURMAP, "vmin": -HALF_CIRCLE, "vmax": HALF_CIRCLE},
+    }
+    layout = map_layout(views, map_count=len(maps))
+    with panels(into, layout=layout, title=wave_title(wave)) as (figure, axes):
+        for ax, (name, view) in zip(axes, product(maps, views), strict=True):
+            view.draw(
+                ax,
+                maps[name],
+                label=with_units(name.lower(), units[name]),
+                colours=colours[name],
+                colourbar=view is views[-1],
+            )
+            ax.set_title(name + view.title_suffix)
     return figure
 
 
-def hovmoller(source: Wave | DualSVD, along: str | None = None, into: Any = None) -> Any:
-    """Plot a wave, or all the modes of a result, against time and one line through space.
-
-    Parameters
-    ----------
-    source : Wave or DualSVD
-        The line passes through the point where it is strongest.
-    along : str, optional
-        The dimension of that line. By default the one along which a wave's phase turns most,
-        or for a result the longest.
-    into : figure, axes or list of axes, optional
-        Where to draw. By default in a new figure.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    if isinstance(source, DualSVD):
-        f, title = source, f"The {source.rank} modes"
-        maps = on_grid(np.asarray(f.U.standard) * f.S.standard, labels := space_of(f))
-        courses, sizes = np.asarray(f.V.standard).conj(), np.linalg.norm(maps, axis=0)
-        axis = int(np.argmax(sizes.shape))
-    else:
-        (sizes, _, _), f, title = _amplitudes(source), source._result, _title(source)
-        maps = on_grid(np.asarray(source._shape())[:, None], labels := space_of(f))
-        courses = np.asarray(source._course)[:, None]
-        axis = int(np.argmax([_turning(sizes, j) for j in range(sizes.ndim)]))
-    view = line_of(sizes, labels, axis if along is None else _axis(labels, along))
-    times, thinned = times_of(f), slice(None, None, -(-len(courses) // (4 * PIXELS)))
-    frames = (courses[thinned] @ np.array([view.cut(x) for x in maps])).real
-    with panels(into, [1], (10, 5.5)) as (figure, (ax,)):
-        _diagram(ax, view, times.values[thinned], frames, titled(name_of(f), labels.units))
-        times.mark(ax.yaxis)
-        ax.set_title(title + view.note)
-    return figure
-
-
-def _turning(grid: Array, axis: int) -> float:
-    line = np.moveaxis(np.nan_to_num(grid), axis, 0)
-    return float(np.abs((line[1:] * line[:-1].conj()).imag).sum() * len(line))
-
-
-def _axis(labels: Labels, dim: str) -> int:
-    if dim not in labels.space:
-        raise InputError(f"along must be one of {', '.join(labels.space)}, but is {dim!r}")
-    return labels.space.index(dim)
-
-
-def _diagram(ax: Any, view: View, times: Array, frames: Array, label: str) -> None:
-    where = view.cut(view.places[0].values)
-    order = np.argsort(where, kind="stable")[: np.isfinite(where).sum()]
-    drawn = ax.pcolormesh(
-        where[order], times, frames[:, order], rasterized=True, **symmetric(frames)
-    )
-    ax.set(xlabel=view.label[0], facecolor="0.7")
-    ax.figure.colorbar(drawn, ax=ax, label=label)
-
-
-def animation(wave: Wave, frames: int = 24, into: Any = None) -> Any:
+def animation(
+    wave: Wave, frames: int = 24, into: Any = None, *, variable: str | None = None
+) -> Any:
     """Animate a wave through one period.
 
     Parameters
     ----------
     wave : Wave
-        From `find_waves`.
+        One of the waves that `find_waves` returned.
     frames : int
-        How many the period has.
+        The number of frames in one period.
     into : figure, axes or list of axes, optional
         Where to draw. By default in a new figure.
+    variable : str, optional
+        Which variable to draw, if several were decomposed together. By default the first.
 
     Returns
     -------
     matplotlib.animation.FuncAnimation
         ``save("wave.gif")`` writes it, and ``to_jshtml()`` shows it in a notebook.
     """
-    (grid, views, label), (factor, unit) = _amplitudes(wave), readable_unit(wave)
-    frames, colours = whole_number("frames", frames, 2), symmetric(grid)
-    with panels(into, *arranged(views, 1), _title(wave)) as (figure, axes):
-        drawn = [
-            view.draw(ax, grid.real, label, view is views[-1], **colours)
+    wave_map = WaveMap.of(wave, variable)
+    frames = checked_integer("frames", frames, least=FEWEST_FRAMES)
+    views = wave_map.views
+    colours = symmetric_colours(wave_map.amplitudes)
+    layout = map_layout(views, map_count=1)
+
+    with panels(into, layout=layout, title=wave_title(wave)) as (figure, axes):
+        artists = [
+            view.draw(
+                ax,
+                wave_map.amplitudes.real,
+                label=wave_map.label,
+                colours=colours,
+                colourbar=view is views[-1],
+            )
             for ax, view in zip(axes, views, strict=True)
         ]
-        if len(views[0].places) == 1:
-            axes[0].set_ylim(colours["vmin"], colours["vmax"])
+        if views[0].is_line:  # the first frame need not reach the wave's full height
+            set_limits = axes[0].set_xlim if views[0].is_profile else axes[0].set_ylim
+            set_limits(colours["vmin"], colours["vmax"])
 
-    def show(frame: int) -> None:
-        for ax, view, artist in zip(axes, views, drawn, strict=True):
-            view.redraw(artist, _at(grid, frame / frames))
-            after = frame / frames * wave.period * factor
-            ax.set_title(f"after {after:.3g} {unit}{view.note}", parse_math=False)
+    def show_frame(frame: int) -> None:
+        fraction = frame / frames
+        for ax, view, artist in zip(axes, views, artists, strict=True):
+            view.redraw(artist, wave_map.snapshot(fraction))
+            title = _snapshot_title(wave, fraction_of_period=fraction, view=view)
+            ax.set_title(title, parse_math=False)  # `panels` no longer keeps the text plain
 
-    show(0)
-    film = optional("matplotlib.animation", "plot", "plotting")
-    return film.FuncAnimation(figure.figure, show, frames, interval=2_000 / frames)
+    show_frame(0)
+    return import_matplotlib("animation").FuncAnimation(
+        fig=figure.figure,  # the whole figure, if this is a subfigure
+        func=show_frame,
+        frames=frames,
+        interval=PERIOD_MILLISECONDS / frames,
+    )

@@ -1,137 +1,279 @@
 """Which variables label which, by the CF conventions. Text that follows none of them is ignored."""
 
-import itertools
+import math
 import posixpath
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskdual.arrays.boxes import Box
-from daskdual.arrays.packing import Packing
-from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
-from daskdual.readers.variables import Coordinate, Variable
+from daskdual.readers.coordinates import (
+    LABELS,
+    OTHER_SPELLINGS,
+    PACKING,
+    label_attributes,
+    numbers_or_text,
+    read_coordinate,
+    read_values,
+    text,
+)
+from daskdual.readers.variables import TEXT, UNNAMED_DIM, Coordinate, Variable
 
-LABELS = ("units", "calendar", "long_name", "standard_name", "axis", "positive")
-OTHER_SPELLINGS = {"cartesian_axis": "axis", "calendar_type": "calendar"}  # of GFDL's models
+# The attributes that name a variable's coordinates.
 ATTACHED = ("coordinates", "cell_measures")
+# The attributes that name variables which are no data themselves.
 DESCRIBING = (*ATTACHED, "bounds", "climatology", "grid_mapping", "formula_terms", "geometry")
-PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-KNOWN = (*LABELS, *OTHER_SPELLINGS, *DESCRIBING, *PACKING, "valid_range", "valid_min", "valid_max")
+VALID_RANGE = ("valid_range", "valid_min", "valid_max")
+KNOWN_ATTRIBUTES = (*LABELS, *OTHER_SPELLINGS, *DESCRIBING, *PACKING, *VALID_RANGE)
+# The attributes of its values that a field keeps beside their units. The last are NIfTI's.
+KEPT = ("long_name", "standard_name", "space_units", "affine_code")
+# Any of these attributes marks a map projection: CF's own, and those of GDAL.
+PROJECTION_MARKS = ("grid_mapping_name", "crs_wkt", "spatial_ref")
+UNATTACHED_TIMES = ("time", "times", "xtime")  # of a single frame, of WRF and of MPAS
 
 
-def auxiliary(variables: Mapping[str, Variable]) -> set[str]:
-    """The variables that only describe others."""
-    found = {path for path, v in variables.items() if v.dims == (posixpath.basename(path),)}
+def auxiliary_names(variables: Mapping[str, Variable]) -> set[str]:
+    """The paths of the variables that only describe others, such as coordinates and bounds."""
+    auxiliary = set()
     for path, variable in variables.items():
-        found |= {
-            *_named(variables, path, DESCRIBING),
-            *itertools.chain(*variable.scales.values()),
-        } - {path}
-    return found
+        if variable.dims == (posixpath.basename(path),):
+            auxiliary.add(path)
+        describing = set(_named_by(variables, path, attributes=DESCRIBING))
+        describing.update(variable.attached.values(), *variable.scales.values())
+        auxiliary |= describing - {path}
+    return auxiliary
 
 
-def coordinates(variables: Mapping[str, Variable], path: str) -> dict[str, Coordinate]:
-    """Those of a variable's dimensions, those that it names, and its neighbours' that fit."""
-    variable, group = variables[path], posixpath.dirname(path)
-    sizes = dict(zip(variable.dims or (), variable.shape, strict=False))
-    found: dict[str, Coordinate] = {}
+class Labels(NamedTuple):
+    """What the other variables of a container say of one. `LabelledArray` describes each."""
 
-    def add(other: str, name: str = "", along: tuple[str, ...] | None = None) -> None:
-        name, label = name or posixpath.basename(other), variables[other]
-        dims = along or label.dims or ()
-        if other == path or name in found or not label.read or len(dims) != len(label.shape):
-            return
-        characters = label.unusable == "text" and bool(dims) and dims[-1] not in sizes
-        shape = label.shape[: len(dims) - characters]
-        if all(sizes.get(dim) == size for dim, size in zip(dims, shape, strict=False)):
-            read = partial(_values, label, other, characters)
-            if known := coordinate(dims[: len(shape)], shape, read, label.attributes, len(sizes)):
-                found[name] = known
+    dims: tuple[str, ...] | None
+    coordinates: dict[str, Coordinate]
+    bounds: dict[str, Coordinate]
+    mappings: dict[str, dict[str, Any]]
+    attributes: dict[str, Any]
 
-    for dim in sizes:
-        scales = variable.scales.get(dim, tuple(filter(None, [_find(variables, group, dim)])))
+
+def labels_of(variables: Mapping[str, Variable], path: str, time: str | None = None) -> Labels:
+    """Find and read the labels of the variable at a path, the most closely tied first.
+
+    `time` may name one more variable, which holds its times.
+    """
+    search = _CoordinateSearch(variables, path)
+    search.add_dimension_coordinates()
+    search.add_attached_coordinates()
+    search.add_coordinates_of_neighbours()
+    search.add_unattached_times()
+    if time:
+        search.add_named_times(time)
+
+    own = variables[path].attributes
+    attributes = {key: text(own[key]) for key in KEPT if key in own}
+    mappings = {
+        posixpath.basename(mapping): _plain_attributes(variables[mapping].attributes)
+        for mapping in _named_by(variables, path, attributes=["grid_mapping"])
+        if variables[mapping].attributes.keys() & set(PROJECTION_MARKS)
+    }
+    if mappings:
+        words = text(own["grid_mapping"]).split()
+        attributes["grid_mapping"] = " ".join(map(posixpath.basename, words))
+    return Labels(
+        dims=search.dims,
+        coordinates=search.coordinates,
+        bounds=search.bounds,
+        mappings=mappings,
+        attributes=attributes,
+    )
+
+
+def _plain_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes as text, numbers and lists of numbers, without those of the format itself."""
+    plain = {}
+    for key, item in attributes.items():
+        if key.startswith("_") or key in DESCRIBING:
+            continue
+        numbers = np.squeeze(item)
+        if numbers.dtype.kind not in "iuf":
+            plain[key] = text(item)
+        elif np.isfinite(numbers).all():
+            plain[key] = numbers.tolist()
+    return plain
+
+
+class _CoordinateSearch:
+    """Collects the coordinates of one variable. Of two with the same name, the first stays."""
+
+    def __init__(self, variables: Mapping[str, Variable], path: str) -> None:
+        self.variables = variables
+        self.path = path
+        self.variable = variables[path]
+        self.group = posixpath.dirname(path)
+        self.neighbours = [other for other in variables if posixpath.dirname(other) == self.group]
+        self.sizes = dict(zip(self.variable.dims or (), self.variable.shape, strict=False))
+        self.dims = self.variable.dims
+        self.coordinates: dict[str, Coordinate] = {}
+        self.bounds: dict[str, Coordinate] = {}
+
+    def add_dimension_coordinates(self) -> None:
+        """Add the HDF5 scales of each dimension, or else the variable that has its name."""
+        for dim in self.sizes:
+            if dim in self.variable.scales:
+                self._add_scales(dim, self.variable.scales[dim])
+            elif namesake := _nearest(self.variables, self.group, dim):
+                self._add(namesake, name=dim)
+
+    def _add_scales(self, dim: str, scales: Sequence[str]) -> None:
         for scale in scales:
-            own = dim in variable.scales and len(variables[scale].shape) == 1
-            add(scale, dim if len(scales) == 1 else "", (dim,) if own else None)
-    for other in _named(variables, path, ATTACHED):
-        add(other)
-    neighbours = [other for other in variables if posixpath.dirname(other) == group]
-    for other in neighbours:
-        for theirs in _named(variables, other, ATTACHED):
-            with suppress(InputError):  # its faults are not this variable's
-                add(theirs)
-    # Times that no attribute names: WRF's, and that of a file with a single frame.
-    for other in neighbours:
-        name, label = posixpath.basename(other), variables[other]
-        if name.lower() in ("time", "times") or label.attributes.get("standard_name") == "time":
-            add(other)
-            if label.shape == (1,) and label.read and name not in (*found, *sizes):
-                instant = _values(label, other, False, (slice(0, 1),)).reshape(())
-                if known := coordinate((), (), instant.__getitem__, label.attributes, 0):
-                    found[name] = known
-    return found
+            name = dim if len(scales) == 1 else None
+            dims = (dim,) if len(self.variables[scale].shape) == 1 else None
+            self._add(scale, name=name, dims=dims)
+
+    def add_attached_coordinates(self) -> None:
+        """Add the variables that the variable's own attributes name."""
+        for path in _named_by(self.variables, self.path, attributes=ATTACHED):
+            self._add(path)
+        for name, path in self.variable.attached.items():
+            self._add(path, name=name)
+
+    def add_coordinates_of_neighbours(self) -> None:
+        """Add what the other variables of the group name as their coordinates, if it fits."""
+        for neighbour in self.neighbours:
+            for path in _named_by(self.variables, neighbour, attributes=ATTACHED):
+                with suppress(InputError):  # its faults are not this variable's
+                    self._add(path)
+
+    def add_unattached_times(self) -> None:
+        """Add times that no attribute names."""
+        for path in self.neighbours:
+            name = posixpath.basename(path)
+            label = self.variables[path]
+            if name.lower() in UNATTACHED_TIMES or label.attributes.get("standard_name") == "time":
+                self._add(path)
+                is_new = name not in self.coordinates and name not in self.sizes
+                if label.shape == (1,) and label.read and is_new:
+                    self._add_as_scalar(path, name)
+
+    def add_named_times(self, name: str) -> None:
+        """Add the variable that the user has named as the times, unless that name is known."""
+        path = _nearest(self.variables, self.group, name)
+        path = path or _nearest(self.variables, self.group, name.replace(".", "/"))
+        if path is None or path == self.path or name in self.coordinates:
+            return
+        self._add(path, name=name)
+        label = self.variables[path]
+        is_vector = max(label.shape, default=0) == math.prod(label.shape)
+        if name in self.coordinates or name in self.sizes or label.unusable or not is_vector:
+            return
+
+        # Without names, only its length tells which axis a vector belongs to.
+        shape = self.variable.shape
+        dims = list(self.dims or (f"{UNNAMED_DIM}{axis}" for axis in range(len(shape))))
+        axes = [
+            axis
+            for axis, dim in enumerate(dims)
+            if dim.startswith(UNNAMED_DIM) and shape[axis] == max(label.shape)
+        ]
+        if len(axes) != 1:
+            raise InputError(
+                f"the {max(label.shape):,} times in {name!r} must fit just one axis of the shape "
+                f"{shape}: pass the number of the time axis instead, and dt"
+            )
+        whole = tuple(slice(0, size) for size in label.shape)
+        values = read_values(whole, label=label, path=path) if label.read else label.load()
+        dim = posixpath.basename(path)
+        dims[axes[0]] = dim
+        self.dims = tuple(dims)
+        self.coordinates[name] = Coordinate(
+            dims=(dim,),
+            values=numbers_or_text(np.asarray(values).ravel()),
+            attributes={"axis": "T", **label_attributes(label.attributes)},
+        )
+
+    def _add_bounds(self, path: str, name: str) -> None:
+        """Add the intervals that the coordinate of a name stands for, if it holds dates."""
+        coordinate = self.coordinates[name]
+        if " since " not in coordinate.attributes.get("units", ""):
+            return
+        for bounds_path in _named_by(self.variables, path, attributes=["bounds"]):
+            label = self.variables[bounds_path]
+            if label.read and label.shape == (*self.variables[path].shape, 2):
+                whole = tuple(slice(0, size) for size in label.shape)
+                values = read_values(whole, label=label, path=bounds_path)
+                attributes = dict(coordinate.attributes)
+                if " since " in text(label.attributes.get("units")):
+                    attributes |= label_attributes(label.attributes)
+                self.bounds[name] = Coordinate(
+                    dims=coordinate.dims,
+                    values=numbers_or_text(values).reshape(-1, 2),
+                    attributes=attributes,
+                )
+
+    def _add_as_scalar(self, path: str, name: str) -> None:
+        label = self.variables[path]
+        value = read_values((slice(0, 1),), label=label, path=path).reshape(())
+        coordinate = read_coordinate(
+            dims=(), shape=(), read=value.__getitem__, attributes=label.attributes, field_ndim=0
+        )
+        if coordinate is not None:
+            self.coordinates[name] = coordinate
+            self._add_bounds(path, name)
+
+    def _add(
+        self, path: str, *, name: str | None = None, dims: tuple[str, ...] | None = None
+    ) -> None:
+        """Add the variable at a path if it fits, by default under its own name and dimensions."""
+        label = self.variables[path]
+        name = name or posixpath.basename(path)
+        dims = dims or label.dims or ()
+        if path == self.path or name in self.coordinates:
+            return
+        if not label.read or len(dims) != len(label.shape):
+            return
+
+        # Classic NetCDF holds strings as characters along one more dimension.
+        has_characters = label.unusable == TEXT and bool(dims) and dims[-1] not in self.sizes
+        shape = label.shape
+        if has_characters:
+            dims = dims[:-1]
+            shape = shape[:-1]
+        if any(self.sizes.get(dim) != size for dim, size in zip(dims, shape, strict=True)):
+            return
+
+        coordinate = read_coordinate(
+            dims=dims,
+            shape=shape,
+            read=partial(read_values, label=label, path=path, has_characters=has_characters),
+            attributes=label.attributes,
+            field_ndim=len(self.sizes),
+        )
+        if coordinate is not None:
+            self.coordinates[name] = coordinate
+            self._add_bounds(path, name)
 
 
-def coordinate(
-    dims: tuple[str, ...],
-    shape: tuple[int, ...],
-    read: Callable[[Box], Array],
-    attributes: Mapping[str, Any],
-    most: int,
-) -> Coordinate | None:
-    """A coordinate in plain numbers or text, unless it varies along all the `most` dimensions."""
-    box = tuple(slice(0, size) for size in shape)
-    marks = {new: attributes[old] for old, new in OTHER_SPELLINGS.items() if old in attributes}
-    marks |= {key: attributes[key] for key in LABELS if key in attributes}
-    values = None
-    if len(dims) > 2:  # WRF repeats its latitudes at each time
-        first, last = (read((slice(j, j + 1), *box[1:])) for j in (0, shape[0] - 1))
-        if np.array_equal(first, last, equal_nan=first.dtype.kind == "f"):
-            dims, values = dims[1:], first[0]
-        elif len(dims) >= most:
-            return None
-    values = np.asarray(read(box) if values is None else values)
-    if values.dtype.kind in "biuf":
-        values = values.astype(values.dtype.newbyteorder("="))
-    else:
-        values = np.array([text(x) for x in values.ravel()], str).reshape(values.shape)
-    return Coordinate(dims, values, {key: text(mark) for key, mark in marks.items()})
+def _named_by(
+    variables: Mapping[str, Variable], path: str, *, attributes: Sequence[str]
+) -> list[str]:
+    """The paths of the variables that some attributes of the variable at `path` name."""
+    group = posixpath.dirname(path)
+    named = []
+    for key in attributes:
+        for word in text(variables[path].attributes.get(key, "")).split():
+            if other := _nearest(variables, group, word.removesuffix(":")):
+                named.append(other)
+    return named
 
 
-def text(item: Any) -> str:
-    """Anything as text, without the padding of C and Fortran."""
-    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip("\0 ")
-
-
-def _values(label: Variable, path: str, characters: bool, box: Box) -> Array:
-    assert label.read
-    stored = np.asarray(label.read((*box, slice(0, label.shape[-1])) if characters else box))
-    if characters and stored.dtype == "S1":
-        return np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
-    if stored.dtype.kind not in "iuf":
-        return stored[..., 0] if characters else stored
-    # A valid range is often wrong on a coordinate, as on longitudes beyond 180.
-    marks = {key: label.attributes[key] for key in PACKING if key in label.attributes}
-    packing = Packing.of(marks, stored.dtype, path, default_fill=label.default_fill)
-    values = packing.decode(stored)
-    # Integers stay so: nanoseconds since 1970 do not fit in a double.
-    return stored if np.array_equal(values, stored.astype(values.dtype)) else values
-
-
-def _named(variables: Mapping[str, Variable], path: str, keys: Sequence[str]) -> list[str]:
-    attributes, group = variables[path].attributes, posixpath.dirname(path)
-    words = (word for key in keys for word in text(attributes.get(key, "")).split())
-    return list(filter(None, (_find(variables, group, word) for word in words)))
-
-
-def _find(variables: Mapping[str, Variable], group: str, name: str) -> str | None:
-    """The nearest variable of a name, in a group or above it."""
-    while (path := posixpath.normpath(posixpath.join("/", group, name))[1:]) not in variables:
+def _nearest(variables: Mapping[str, Variable], group: str, name: str) -> str | None:
+    """The path of the nearest variable of a name, in a group or above it."""
+    while True:
+        absolute_path = posixpath.normpath(posixpath.join("/", group, name))
+        path = absolute_path.removeprefix("/")
+        if path in variables:
+            return path
         if not group:
             return None
         group = posixpath.dirname(group)
-    return path

@@ -7,98 +7,173 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from daskdual.errors import InputError
-from daskdual.files.guarded import corrupt
+from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
 from daskdual.readers import classic, hdf5, matlab, nifti, npy, zarr_stores
 from daskdual.readers.variables import Variable
 
-HDF5 = b"\x89HDF\r\n\x1a\n"
 FORMATS = "Zarr, NetCDF, HDF5, MATLAB, NIfTI, .npy or .npz"
+MAX_LISTED = 3  # names of files in one message, which are enough to show what they are
+
+HEAD_BYTES = 4096  # how much of a file is read to tell its format
+
+# What the files of each format start with.
+ZIP = b"PK"
+GZIP = b"\x1f\x8b"
+NPY = b"\x93NUMPY"
+CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+HDF5 = b"\x89HDF\r\n\x1a\n"
+MATLAB = b"MATLAB"
+KERCHUNK = rb'\s*{.*("refs"\s*:|\.zgroup"\s*:|\.zarray"\s*:)'
+# And those of formats that are only recognised to say what to do with them.
+HDF4 = b"\x0e\x03\x13\x01"
+GRIB = rb".{0,100}GRIB...[\x01\x02]"
+GIT_POINTERS = (b"version https://git-lfs", b"/annex/objects/")
+PICKLE = b"\x80"
+UTF_16 = (b"\xff\xfe", b"\xfe\xff")
+
+# Where other formats have their signatures.
+NIFTI_1_SIGNATURE = slice(344, 348)
+NIFTI_2_SIGNATURE = slice(4, 8)
+MATLAB_5_SIGNATURE = slice(124, 128)
+MATLAB_5 = (b"\0\x01IM", b"\x01\0MI")  # the version and "MI", in either byte order
+
+# HDF5 may follow a block of the user's own, whose size is a power of two from 512 bytes. Beyond
+# the head each size costs a read, and the search ends at 16 MiB.
+HDF5_OFFSETS_IN_HEAD = (0, 512, 1024, 2048)
+HDF5_OFFSETS_BEYOND_HEAD = tuple(2**power for power in range(12, 25))
+
+GZIP_WBITS = 16 + zlib.MAX_WBITS  # makes zlib expect gzip's header
+ZARR_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
 
 
 def variables_of(place: Location, expected: Sequence[str] = ()) -> dict[str, Variable]:
-    """Those at a place. The `expected` names are found even where nothing can be listed."""
+    """List the variables of a file or a store, whatever its format.
+
+    The `expected` names are found even where nothing can be listed.
+    """
     if place.is_directory():
-        return zarr_stores.zarr_variables(place, expected) or _refuse_directory(place)
+        return _directory_variables(place, expected)
     with place.open() as file:
-        head = file.read(4096)
-        if head.startswith(b"PK"):
+        head = file.read(HEAD_BYTES)
+        if head.startswith(ZIP):
             with zipfile.ZipFile(file) as archive:
-                return _zipped(place, [n for n in archive.namelist() if not n.endswith("/")])
-    if zipped := head.startswith(b"\x1f\x8b"):
-        head = zlib.decompressobj(31).decompress(head, 4096)
-    if head[344:348] == b"n+1\0" or head[4:8] == b"n+2\0":
-        return nifti.nifti_variables(place, 2 if head[4:8] == b"n+2\0" else 1, zipped)
-    if zipped:
-        raise InputError(f"{place} is gzipped, and is not a whole NIfTI image: decompress it first")
-    if head.startswith(b"\x93NUMPY"):
-        return npy.npy_variables(place)
-    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
-        return classic.classic_variables(place)
-    if any(head.startswith(HDF5, offset) for offset in (0, 512, 1024, 2048)):
-        is_matlab = head.startswith(b"MATLAB")
-        return hdf5.matlab73_variables(place) if is_matlab else hdf5.hdf5_variables(place)
-    if head[124:128] in (b"\0\x01IM", b"\x01\0MI") or matlab.is_version_4(head):
-        return matlab.matlab_variables(place)
-    if re.match(rb'\s*{.*("refs"\s*:|\.zgroup"\s*:|\.zarray"\s*:)', head, re.DOTALL) and (
-        not place.name.startswith(".z")
-    ):
-        return zarr_stores.referenced_variables(place)
-    with place.open() as file:
-        for power in range(12, 25):  # HDF5 after a long block of the user's own
-            if file.seek(2**power) and file.read(8) == HDF5:
-                return hdf5.hdf5_variables(place)
-    raise _unknown(place, head)
+                members = [name for name in archive.namelist() if not name.endswith("/")]
+                return _archive_variables(place, members)
+    if head.startswith(GZIP):
+        return _gzipped_variables(place, head)
+    return _plain_file_variables(place, head, expected)
 
 
-def _zipped(place: Location, names: Sequence[str]) -> dict[str, Variable]:
-    if any(name.endswith(("zarr.json", ".zarray")) for name in names):
-        return zarr_stores.zipped_variables(place)
-    if not names or any(name.endswith(".npy") for name in names):
-        return npy.npz_variables(place)
-    raise InputError(
-        f"{place} is a zip archive of {_some(names)}: unzip it, or read inside it by "
-        f'putting "zip://{names[0]}::" before its path'
-    )
-
-
-def _refuse_directory(place: Location) -> dict[str, Variable]:
+def _directory_variables(place: Location, expected: Sequence[str]) -> dict[str, Variable]:
+    """The arrays of a Zarr store. Any other directory is refused, unless it is empty."""
+    if variables := zarr_stores.zarr_variables(place, expected):
+        return variables
     if place.is_web:
         raise InputError(
             f"{place} is a Zarr group that its server does not list: name the arrays with "
             "--variable (variable= in Python)"
         )
     names = sorted(child.name for child in place.children())
-    if names := [name for name in names if not name.startswith((".", "zarr.json"))]:
+    names = [name for name in names if not name.startswith((".", "zarr.json"))]
+    if names:
         pattern = place / f"*{Path(names[0]).suffix}"
         raise InputError(
-            f"{place} is a directory of {_some(names)}, and no Zarr store: name one file, or "
+            f"{place} is a directory of {_first_few(names)}, and no Zarr store: name one file, or "
             f'several with a glob in quotes, as in "{pattern}"'
         )
     return {}
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+def _archive_variables(place: Location, members: Sequence[str]) -> dict[str, Variable]:
+    if any(name.endswith(("zarr.json", ".zarray")) for name in members):
+        return zarr_stores.zipped_variables(place)
+    if not members or any(name.endswith(".npy") for name in members):
+        return npy.npz_variables(place)
+    raise InputError(
+        f"{place} is a zip archive of {_first_few(members)}: unzip it, or read inside it by "
+        f'putting "zip://{members[0]}::" before its path'
+    )
 
 
-def _unknown(place: Location, head: bytes) -> InputError:
-    if not head or head.startswith(b"MATLAB"):
-        return corrupt(place, "it ends inside its header" if head else "it is empty")
-    if head[344:348] == b"ni1\0" or head[4:8] == b"ni2\0":
+def _gzipped_variables(place: Location, compressed_head: bytes) -> dict[str, Variable]:
+    head = zlib.decompressobj(GZIP_WBITS).decompress(compressed_head, max_length=HEAD_BYTES)
+    if version := _nifti_version(head):
+        return nifti.nifti_variables(place, version=version, gzipped=True)
+    raise InputError(f"{place} is gzipped, and is not a whole NIfTI image: decompress it first")
+
+
+def _plain_file_variables(
+    place: Location, head: bytes, expected: Sequence[str]
+) -> dict[str, Variable]:
+    if version := _nifti_version(head):
+        return nifti.nifti_variables(place, version=version, gzipped=False)
+    if head.startswith(NPY):
+        return npy.npy_variables(place)
+    if head.startswith(CLASSIC_NETCDF):
+        return classic.classic_variables(place)
+    if any(head.startswith(HDF5, offset) for offset in HDF5_OFFSETS_IN_HEAD):
+        if head.startswith(MATLAB):
+            return hdf5.matlab73_variables(place)
+        return hdf5.hdf5_variables(place)
+    if head[MATLAB_5_SIGNATURE] in MATLAB_5 or matlab.is_version_4(head):
+        return matlab.matlab_variables(place, expected)
+    # Zarr's consolidated metadata has the same keys as a file of references.
+    if re.match(KERCHUNK, head, re.DOTALL) and not place.name.startswith(".z"):
+        return zarr_stores.referenced_variables(place)
+    if _has_hdf5_beyond_head(place):
+        return hdf5.hdf5_variables(place)
+    raise _unknown_format_error(place, head)
+
+
+def _nifti_version(head: bytes) -> int | None:
+    """The version of a NIfTI image that is whole in one file, or None for any other file."""
+    if head[NIFTI_2_SIGNATURE] == b"n+2\0":
+        return 2
+    if head[NIFTI_1_SIGNATURE] == b"n+1\0":
+        return 1
+    return None
+
+
+def _has_hdf5_beyond_head(place: Location) -> bool:
+    with place.open() as file:
+        for offset in HDF5_OFFSETS_BEYOND_HEAD:
+            file.seek(offset)
+            if file.read(len(HDF5)) == HDF5:
+                return True
+    return False
+
+
+def _first_few(names: Sequence[str]) -> str:
+    listing = ", ".join(names[:MAX_LISTED])
+    if len(names) > MAX_LISTED:
+        listing += f" and {len(names) - MAX_LISTED:,} more"
+    return listing
+
+
+def _unknown_format_error(place: Location, head: bytes) -> InputError:
+    """The error for a file that no reader takes, which says what it seems to be and what to do."""
+    if not head:
+        return corrupt_error(place, "it is empty")
+    if head.startswith(MATLAB):
+        return corrupt_error(place, "it ends inside its header")
+    if head[NIFTI_1_SIGNATURE] == b"ni1\0" or head[NIFTI_2_SIGNATURE] == b"ni2\0":
         return InputError(f"{place} is half of a NIfTI pair: save the image as one .nii file")
-    if re.match(rb".{0,100}GRIB...[\x01\x02]", head, re.DOTALL):
+    if re.match(GRIB, head, re.DOTALL):
         return InputError(
             f"{place} is GRIB: convert it, as with `cdo -f nc4 copy`, or in Python open it with "
             "xarray and cfgrib and pass the array"
         )
-    if head.startswith(b"\x0e\x03\x13\x01"):
+    if head.startswith(HDF4):
         return InputError(f"{place} is HDF4: convert it, as with `h4toh5`")
-    if head.startswith((b"version https://git-lfs", b"/annex/objects/")):
+    if head.startswith(GIT_POINTERS):
         return InputError(f"{place} only points at its data: fetch that with git lfs or git annex")
-    if place.name in ("zarr.json", ".zarray", ".zgroup", ".zmetadata"):
+    if place.name in ZARR_METADATA_FILES:
         return InputError(f"{place} is a Zarr store's metadata: pass its directory")
-    kind = "a pickle, which is never loaded" if head[0] == 0x80 else "in no format that is known"
-    if head.startswith((b"\xff\xfe", b"\xfe\xff")) or (b"\0" not in head and head[0] != 0x80):
+    if head.startswith(PICKLE):
+        kind = "a pickle, which is never loaded"
+    elif head.startswith(UTF_16) or b"\0" not in head:
         kind = "text"
+    else:
+        kind = "in no format that is known"
     return InputError(f"{place} is {kind}: save the data as {FORMATS}")

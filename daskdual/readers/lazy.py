@@ -4,118 +4,155 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import psutil
 from dask.utils import format_bytes
 
-from daskdual.arrays.boxes import Box, regular_edges
+from daskdual.arrays.boxes import Box, extent, regular_edges
+from daskdual.arrays.limits import MEMORY_LIMIT, require_few_chunks
 from daskdual.arrays.parts import Array
-from daskdual.errors import InputError, TooLargeError
-from daskdual.execution.graph import inline
-from daskdual.execution.resources import MEMORY_LIMIT
-from daskdual.files.guarded import corrupt, no_ranges, reading
+from daskdual.arrays.strided import c_strides, read_strided
+from daskdual.engine.execution.graph import inline
+from daskdual.engine.sources.source import Source
+from daskdual.errors import TooLargeError
+from daskdual.files.guarded import corrupt_error, guarded_read, no_ranges_error
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
-from daskdual.sources.source import Source
 
-RUN = 2**20  # bytes that are worth one seek
-MOST_CHUNKS = 10**8  # along the axes; listing the edges of more would exhaust the client
+T = TypeVar("T")
+
+BYTES_PER_SEEK = 2**20  # a run of so many bytes is worth one seek
+# An array that is loaded whole needs room for itself, its derivative and a working copy of both.
+COPIES_IN_MEMORY = 4
+DOUBLE_BYTES = 8
 
 
 def file_source(
     place: Location,
+    *,
     name: str,
     read: Callable[[Box], Array],
     shape: tuple[int, ...],
     dtype: np.dtype[Any],
     chunks: tuple[int, ...],
-    costly: bool,
+    slow_to_read: bool,
 ) -> Source:
-    """The array whose boxes `read` returns. It must pickle, as workers will call it."""
-    if sum(length // size for length, size in zip(shape, chunks, strict=True)) > MOST_CHUNKS:
-        raise InputError(f"{place} declares a shape of {shape} in chunks of {chunks}: rechunk it")
-    chunk, edges = math.prod(chunks) * dtype.itemsize, tuple(map(regular_edges, shape, chunks))
-    tile, origin = partial(inline, reading, place, read), partial(Origin, (place,), name)
-    return Source(dtype, edges, tile, lambda size: 2 * size + chunk, (), costly, origin)
+    """The source of an array in a file, which `name` tells from the file's other arrays.
 
-
-def runs(shape: tuple[int, ...], itemsize: int, order: str = "C") -> tuple[int, ...]:
-    """Chunks for an array that is stored in one piece, each one contiguous."""
-    if order == "F":
-        return runs(shape[::-1], itemsize)[::-1]
-    inner = (itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
-    return tuple(
-        min(length, max(1, RUN // size)) for length, size in zip(shape, inner, strict=True)
+    `read` returns the values in a box. It must pickle, as workers will call it.
+    """
+    require_few_chunks(shape, chunks)
+    chunk_bytes = math.prod(chunks) * dtype.itemsize
+    return Source(
+        dtype=dtype,
+        edges=tuple(map(regular_edges, shape, chunks)),
+        tile=partial(inline, guarded_read, place, read),
+        footprint=lambda size: 2 * size + chunk_bytes,
+        slow_to_read=slow_to_read,
+        origin=partial(Origin, files=(place,), selection=name),
     )
 
 
-@dataclass(frozen=True)
-class Raw:
-    """An array that lies in a file as it would in memory, but for any gaps in its slowest axis."""
+def contiguous_chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """A chunk shape for an array that is stored in one piece in C order. Each chunk is one run."""
+    chunks = []
+    for axis, length in enumerate(shape):
+        stride = itemsize * math.prod(shape[axis + 1 :])
+        chunks.append(min(length, max(1, BYTES_PER_SEEK // stride)))
+    return tuple(chunks)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RawArray:
+    """An array that lies in a file as it would in memory, but for any gaps in its slowest axis.
+
+    The slowest axis is the first in C order, and the last in Fortran order. A *record* is the part
+    of the array at one index of that axis.
+    """
 
     place: Location
-    offset: int
+    offset: int  # of the first value, in bytes
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     order: Literal["C", "F"]
-    stride: int | None = None  # of that axis
+    stride: int | None = None  # the bytes from one record to the next, if there may be gaps
+
+    def _in_file_order(self, per_axis: tuple[T, ...]) -> tuple[T, ...]:
+        """Put the slowest axis first. Doing so twice restores the array's own order."""
+        return per_axis if self.order == "C" else per_axis[::-1]
 
     @property
-    def _flip(self) -> slice:
-        return slice(None, None, 1 if self.order == "C" else -1)
+    def _record_shape(self) -> tuple[int, ...]:
+        return self._in_file_order(self.shape)[1:]
 
-    def _span(self, steps: slice) -> tuple[int, int, int]:
-        """Where some steps along the slowest axis start and stop, and their stride."""
-        size = math.prod(self.shape[self._flip][1:]) * self.dtype.itemsize
-        stride = self.stride or size
-        start, last = (self.offset + j * stride for j in (steps.start, steps.stop - 1))
-        return start, last + size, stride
+    @property
+    def _record_bytes(self) -> int:
+        return math.prod(self._record_shape) * self.dtype.itemsize
 
-    def require_whole(self, size: int) -> None:
-        """Refuse a file of this size, if it ends before the array does."""
+    @property
+    def _record_stride(self) -> int:
+        return self.stride or self._record_bytes
+
+    def _start_of(self, record: int) -> int:
+        return self.offset + record * self._record_stride
+
+    def _end_of(self, record: int) -> int:
+        return self._start_of(record) + self._record_bytes
+
+    def require_whole(self, file_size: int) -> None:
+        """Refuse a file of the given size if it ends before the array does."""
         if min((self.offset, *self.shape)) < 0:
-            raise corrupt(self.place, f"its header gives the shape {self.shape}")
-        needed = self._span(slice(0, (*self.shape[self._flip], 1)[0]))[1]
-        if math.prod(self.shape) and size < needed:
-            raise corrupt(self.place, f"it has {size:,} of {needed:,} bytes")
+            raise corrupt_error(self.place, f"its header gives the shape {self.shape}")
+        record_count = self._in_file_order(self.shape)[0] if self.shape else 1
+        needed = self._end_of(record_count - 1)
+        if math.prod(self.shape) > 0 and file_size < needed:
+            raise corrupt_error(self.place, f"it has {file_size:,} of {needed:,} bytes")
 
     def source(self) -> Source:
-        """The array, to be read in pieces."""
-        if (size := self.place.fs.size(self.place.path)) is None:
-            raise no_ranges(self.place)
-        self.require_whole(size)
-        chunks, remote = runs(self.shape, self.dtype.itemsize, self.order), not self.place.is_local
-        if remote:  # one request a tile
-            chunks = (chunks[self._flip][0], *self.shape[self._flip][1:])[self._flip]
-        name = str(self.offset)
-        return file_source(self.place, name, self.read, self.shape, self.dtype, chunks, remote)
+        """The source that reads the array in pieces."""
+        file_size = self.place.fs.size(self.place.path)
+        if file_size is None:
+            raise no_ranges_error(self.place)
+        self.require_whole(file_size)
+        chunks = contiguous_chunks(self._in_file_order(self.shape), self.dtype.itemsize)
+        is_remote = not self.place.is_local
+        if is_remote:  # whole records, so that a tile takes one request
+            chunks = (chunks[0], *self._record_shape)
+        return file_source(
+            self.place,
+            name=str(self.offset),
+            read=self.read,
+            shape=self.shape,
+            dtype=self.dtype,
+            chunks=self._in_file_order(chunks),
+            slow_to_read=is_remote,
+        )
 
     def read(self, box: Box) -> Array:
         """The values in a box."""
-        outer, *rest = box[self._flip] or (slice(0, 1),)
-        start, stop, stride = self._span(outer)
-        data: Any
-        if self.place.is_local:
-            data = np.memmap(self.place.path, np.uint8, "r", start, stop - start)
-        else:
-            data = self.place.read(start, stop)
-        inner, size = self.shape[self._flip][1:], self.dtype.itemsize
-        strides = stride, *(size * math.prod(inner[j + 1 :]) for j in range(len(inner)))
-        slab = np.ndarray((outer.stop - outer.start, *inner), self.dtype, data, 0, strides)
-        part = slab[(slice(None), *rest)] if self.shape else slab.reshape(())
-        part = part if part.flags.aligned else part.copy()
-        return part if self.order == "C" else part.T
+        box = self._in_file_order(box)
+        strides = c_strides(self._in_file_order(self.shape), self.dtype.itemsize)
+        if strides:
+            strides[0] = self._record_stride
+        corner = sum(span.start * stride for span, stride in zip(box, strides, strict=True))
+        values = np.empty(extent(box), self.dtype)
+        read_strided(self.place, values, offset=self.offset + corner, strides=strides)
+        return values if self.order == "C" else values.T
 
 
-def require_room(place: Location, shape: tuple[int, ...], convert: str) -> None:
-    """Refuse to load an array whole if it would not fit, with its derivative and a working copy."""
+def require_room(place: Location | str, shape: tuple[int, ...], *, remedy: str) -> None:
+    """Refuse to load an array whole if it would not fit, with its derivative and a working copy.
+
+    `remedy` says how to convert the file into one that can be read in pieces.
+    """
     if min(shape, default=0) < 0:
-        raise corrupt(place, f"its header gives the shape {shape}")
-    needed, free = 4 * 8 * math.prod(shape), min(MEMORY_LIMIT, psutil.virtual_memory().available)
+        raise corrupt_error(place, f"its header gives the shape {shape}")
+    needed = COPIES_IN_MEMORY * DOUBLE_BYTES * math.prod(shape)
+    free = min(MEMORY_LIMIT, psutil.virtual_memory().available)
     if needed > free:
         raise TooLargeError(
             f"{place} can only be loaded whole, which needs {format_bytes(needed)} of memory "
-            f"where {format_bytes(free)} is free. It is read in pieces once you {convert}"
+            f"where {format_bytes(free)} is free. It is read in pieces once you {remedy}"
         )

@@ -1,74 +1,129 @@
 """MATLAB files up to v7, which can only be loaded whole."""
 
+import io
+import re
 import struct
+from collections.abc import Sequence
 from functools import partial
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import scipy  # which loads its parts on first use
 
 from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
-from daskdual.files.guarded import corrupt
+from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
-from daskdual.readers.lazy import require_room
-from daskdual.readers.variables import Variable
+from daskdual.readers.lazy import DOUBLE_BYTES, require_room
+from daskdual.readers.variables import TEXT, Variable
+
+# In version 4 a matrix starts with five integers of four bytes, and then its name.
+V4_HEADER_BYTES = 20
+# The decimal digits of the first integer give the byte order (thousands), the precision (tens)
+# and the form (ones).
+V4_BYTE_ORDERS = {"<": 0, ">": 1000}
+V4_PRECISIONS = range(6)  # double, single, int32, int16, uint16 and uint8
+V4_FORMS = range(3)  # full, text and sparse
+V4_NAME_LENGTHS = range(2, 256)  # with the closing null; any other is taken for another format
+
+SAVE_AS_HDF5 = "save it again in MATLAB with save(..., '-v7.3')"
+STRUCT = "a struct"
+MAX_STRUCT_DEPTH = 8  # of structs within structs; links in a damaged file may run in a circle
+NOT_NUMERIC = {"char": TEXT, "string": TEXT, "sparse": "sparse"}  # by MATLAB's class
 
 
 def is_version_4(head: bytes) -> bool:
-    """Version 4 has no signature, so this asks whether a first matrix's header makes sense."""
-    for order, machine in (("<", 0), (">", 1000)):
-        kind, rows, columns, imaginary, length = struct.unpack(f"{order}5i", head[:20].ljust(20))
-        precision, form = divmod(kind - machine, 10)
-        if precision in range(6) and form < 3 and min(rows, columns) >= 0 and imaginary in (0, 1):
-            return 1 < length < 256 and head[20 : 19 + length].decode("latin-1").isidentifier()
+    """Whether a file starts with a plausible matrix of version 4, which has no signature."""
+    header = head[:V4_HEADER_BYTES].ljust(V4_HEADER_BYTES)
+    for byte_order, thousands in V4_BYTE_ORDERS.items():
+        type_code, rows, columns, imaginary, name_length = struct.unpack(f"{byte_order}5i", header)
+        precision, form = divmod(type_code - thousands, 10)
+        has_known_type = precision in V4_PRECISIONS and form in V4_FORMS and imaginary in (0, 1)
+        if has_known_type and rows >= 0 and columns >= 0:
+            name = head[V4_HEADER_BYTES : V4_HEADER_BYTES + name_length - 1]
+            return name_length in V4_NAME_LENGTHS and name.decode("latin-1").isidentifier()
     return False
 
 
-def why_not_numeric(kind: str) -> str | None:
-    """What a MATLAB class is, unless it is a dense array of numbers."""
-    if kind in ("double", "single", "logical") or kind.startswith(("int", "uint")):
+def why_not_numeric(matlab_class: str) -> str | None:
+    """What a MATLAB class holds, in the words of a message, or None for dense numbers."""
+    if matlab_class in ("double", "single", "logical") or matlab_class.startswith(("int", "uint")):
         return None
-    return {"char": "text", "string": "text", "sparse": "sparse"}.get(kind, f"a {kind}")
+    return NOT_NUMERIC.get(matlab_class, f"a {matlab_class}")
 
 
-class _Bounded:
+class _BoundedFile:
     """A file whose reads set aside no more than it holds, whatever a damaged header asks for."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.seek, self.tell, self.size = file, file.seek, file.tell, file.seek(0, 2)
+        self.file = file
+        self.seek = file.seek
+        self.tell = file.tell
+        self.size = file.seek(0, io.SEEK_END)
         file.seek(0)
 
     def read(self, count: int = -1) -> bytes:
         return self.file.read(min(count, self.size))
 
 
-def matlab_variables(place: Location) -> dict[str, Variable]:
-    """The variables of a file."""
+def matlab_variables(place: Location, expected: Sequence[str]) -> dict[str, Variable]:
+    """The variables of a MATLAB file up to v7.
+
+    A struct must be loaded to list its fields. So those are listed only if one is `expected`, or
+    if the file holds nothing but structs.
+    """
     with place.open() as file:
         try:
-            listed = scipy.io.whosmat(_Bounded(file))
+            listed = scipy.io.whosmat(_BoundedFile(file))
         except scipy.io.matlab.MatReadError as error:
-            raise corrupt(place, error) from None
-    return {
-        name: Variable(
-            shape,
-            partial(_load, place, name, shape, kind),
-            why_not_numeric(kind) or ("empty" if 0 in shape else None),
-        )
-        for name, shape, kind in listed
-        if not name.startswith("__")
-    }
+            raise corrupt_error(place, error) from None
+    variables = {}
+    for name, shape, matlab_class in listed:
+        if name.startswith("__"):
+            continue
+        unusable = why_not_numeric(matlab_class)
+        if unusable is None and 0 in shape:
+            unusable = "empty"
+        load = partial(_load, place, name=name, shape=shape, matlab_class=matlab_class)
+        variables[name] = Variable(shape=shape, load=load, unusable=unusable)
+
+    structs = [name for name, variable in variables.items() if variable.unusable == STRUCT]
+    if len(structs) < len(variables):
+        asked_for = {re.split(r"[./]", name.strip("/"))[0] for name in expected}
+        structs = [name for name in structs if name in asked_for]
+    for name in structs:
+        require_room(place, (place.fs.size(place.path) // DOUBLE_BYTES,), remedy=SAVE_AS_HDF5)
+        variables |= _fields_of(_read(place, name), path=name, depth=0)
+    return variables
 
 
-def _load(place: Location, name: str, shape: tuple[int, ...], kind: str) -> Array:
-    require_room(place, shape, "save it again in MATLAB with save(..., '-v7.3')")
+def _fields_of(struct: Any, *, path: str, depth: int) -> dict[str, Variable]:
+    """The arrays of numbers in a struct, as SciPy loads it, and in the structs within it."""
+    if not isinstance(struct, np.ndarray) or depth > MAX_STRUCT_DEPTH:
+        return {}
+    if struct.dtype.kind in "biufc" and struct.size > 1:
+        return {path: Variable.in_memory(struct)}
+    variables: dict[str, Variable] = {}
+    if struct.size == 1:
+        for name in struct.dtype.names or ():
+            variables |= _fields_of(struct[name].item(), path=f"{path}/{name}", depth=depth + 1)
+    return variables
+
+
+def _read(place: Location, name: str) -> Any:
     with place.open() as file:
         # mat_dtype=True would restore the class, but drops imaginary parts.
-        data = scipy.io.loadmat(_Bounded(file), variable_names=[name])[name]
+        return scipy.io.loadmat(_BoundedFile(file), variable_names=[name])[name]
+
+
+def _load(place: Location, *, name: str, shape: tuple[int, ...], matlab_class: str) -> Array:
+    require_room(place, shape, remedy=SAVE_AS_HDF5)
+    data = _read(place, name)
     if scipy.sparse.issparse(data):  # it was listed as logical
         raise InputError(f"{name!r} in {place} is sparse: save full({name}) instead")
     if isinstance(data, str):  # SciPy's way to return a failure
-        raise corrupt(place, data)
-    real = np.dtype(np.float32 if kind == "single" else np.float64)
-    return np.asarray(data, np.result_type(real, 1j) if data.dtype.kind == "c" else real)
+        raise corrupt_error(place, data)
+    dtype = np.dtype(np.float32 if matlab_class == "single" else np.float64)
+    if data.dtype.kind == "c":
+        dtype = np.result_type(dtype, 1j)
+    return np.asarray(data, dtype)

@@ -4,14 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from daskdual.arrays.parts import require_same_grid
-from daskdual.dual import DualArray, matrix_shape
+from daskdual.dual import DualArray, as_matrix, matrix_shape
 from daskdual.errors import InputError
 from daskdual.files.globs import matches
 from daskdual.files.location import Location, PathLike
 from daskdual.readers.contents import Contents
-from daskdual.readers.variables import Labelled
+from daskdual.readers.variables import LabelledArray
 
-PAIRS = (("standard", "infinitesimal"), ("a_s", "a_i"), ("as", "ai"))
+# The names under which the two parts are found unasked, whatever their case.
+OWN_NAMES = ("standard", "infinitesimal")  # which daskdual itself writes
+ORDINARY_NAME = "ordinary"  # under which it writes a matrix with no ε part
+CONVENTIONAL_NAMES = (OWN_NAMES, ("a_s", "a_i"), ("as", "ai"))
+RESULT_VARIABLES = {"U_standard", "S_standard"}  # which mark a stored decomposition
 
 
 def open_dual(
@@ -19,6 +23,7 @@ def open_dual(
     infinitesimal: PathLike | None = None,
     *,
     variable: str | Sequence[str] | None = None,
+    ordinary: bool = False,
     mask_invalid: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> DualArray:
@@ -36,6 +41,8 @@ def open_dual(
         Where A_i is, if `path` holds only A_s.
     variable : str or (str, str), optional
         The name of the m × n × 2 array, or the names of the two parts.
+    ordinary : bool
+        Open one matrix, with A_i = 0. Otherwise a missing part is an error.
     mask_invalid : bool
         Take values outside a variable's valid range for missing, so that an error locates them.
         By default they are data, with a warning.
@@ -53,67 +60,129 @@ def open_dual(
     InputError
         If the file is damaged, or if it is not clear which variables are meant.
     """
-    names: list[str | None] = [variable] if isinstance(variable, str) else list(variable or ())
+    names = [variable] if isinstance(variable, str) else list(variable or ())
     if len(names) > 2:
         raise InputError(f"a dual matrix has two parts, but {len(names)} variables were named")
-    expected = [name for name in names if name] or PAIRS[0]
-    first = _only(Location.of(path, storage_options), expected)
-    if infinitesimal is not None:
-        second = _only(Location.of(infinitesimal, storage_options), expected)
-        names = names or [None]
-        s, i = (
-            None if "" in c.variables else n for c, n in ((first, names[0]), (second, names[-1]))
-        )
-        return _pair(first.load(s, None, mask_invalid), second.load(i, None, mask_invalid))
-    if not names and {"U_standard", "S_standard"} <= set(first.variables):
-        raise InputError(f"{first.place} is a daskdual result: pass the matrix, or use open_svd")
-    names = names or _conventional(first)
-    if len(names) == 2:
-        return _pair(*(first.load(name, None, mask_invalid) for name in names))
-    if not names and len(several := first.candidates()) > 1:
-        raise InputError(
-            f"{first.place} holds several variables: {first.listing(several)}. Name the two parts "
-            "with --variable S,I, or a field with --variable NAME --time DIM (in Python, "
-            "variable=(S, I), or from_timeseries)"
-        )
-    field = first.load(names[0] if names else None, None, mask_invalid)
-    if field.data.ndim == 3 and field.data.shape[2] == 2:
-        return DualArray(field.data[..., 0], field.data[..., 1])
-    raise InputError(
-        f"{first.place} gives one array of shape {field.data.shape}"
-        f"{f' over {field.dims}' if field.dims else ''}, and no infinitesimal part: name its time "
-        "axis with --time, both parts with --variable S,I, or pass --infinitesimal (in Python, "
-        "use from_timeseries, variable=(S, I), or a second path)"
+    if ordinary and (infinitesimal is not None or len(names) > 1):
+        raise InputError("an ordinary matrix has no infinitesimal part: name only one matrix")
+    expected = [name for name in names if name] or OWN_NAMES
+    contents = _contents_of_one_file(Location.of(path, storage_options), expected)
+    is_stored_as_ordinary = infinitesimal is None and list(contents.variables) == [ORDINARY_NAME]
+    if ordinary or is_stored_as_ordinary:
+        return _open_ordinary(contents, names, mask_invalid=mask_invalid)
+    if infinitesimal is None:
+        return _open_both_parts(contents, names, mask_invalid=mask_invalid)
+
+    other_contents = _contents_of_one_file(Location.of(infinitesimal, storage_options), expected)
+    # A single name serves both files.
+    standard_name = names[0] if names else None
+    infinitesimal_name = names[-1] if names else None
+    return _paired(
+        standard=_load_part(contents, standard_name, mask_invalid=mask_invalid),
+        infinitesimal=_load_part(other_contents, infinitesimal_name, mask_invalid=mask_invalid),
     )
 
 
-def _only(place: Location, expected: Sequence[str]) -> Contents:
-    if len(files := matches(place)) > 1:
+def _contents_of_one_file(place: Location, expected: Sequence[str]) -> Contents:
+    files = matches(place)
+    if len(files) > 1:
         raise InputError(
             f"{place} matches {len(files)} files, which can only be joined in time: pass --time"
         )
     return Contents.of(files[0], expected)
 
 
-def _conventional(contents: Contents) -> list[str | None]:
-    """The names of the two parts, if they follow a convention in just one group."""
-    names = {tuple(name.lower().rpartition("/")[::2]): name for name in contents.variables}
-    groups = sorted({group for group, _ in names})
-    pairs: list[list[str | None]] = [
-        [names[group, s], names[group, i]]
-        for group in groups
-        for s, i in PAIRS
-        if (group, s) in names and (group, i) in names
+def _load_part(contents: Contents, name: str | None, *, mask_invalid: bool) -> LabelledArray:
+    """Load one part from a file of its own. The name is ignored if the file's array has none."""
+    if "" in contents.variables:
+        name = None
+    return contents.load(name, mask_invalid=mask_invalid)
+
+
+def _open_ordinary(contents: Contents, names: Sequence[str], *, mask_invalid: bool) -> DualArray:
+    """Open the matrix of a name, or the only one, or else the standard part of a pair."""
+    if not names:
+        _refuse_result(contents)
+        names = _conventional_names(contents)
+    matrix = _load_part(contents, names[0] if names else None, mask_invalid=mask_invalid)
+    return as_matrix(matrix.array())
+
+
+def _open_both_parts(contents: Contents, names: Sequence[str], *, mask_invalid: bool) -> DualArray:
+    """Open a dual matrix from one file, which holds two variables or one m × n × 2 array."""
+    if not names:
+        _refuse_result(contents)
+        names = _conventional_names(contents)
+    if len(names) == 2:
+        standard_name, infinitesimal_name = names
+        return _paired(
+            standard=contents.load(standard_name, mask_invalid=mask_invalid),
+            infinitesimal=contents.load(infinitesimal_name, mask_invalid=mask_invalid),
+        )
+    if names:
+        name = names[0]
+    else:
+        _refuse_several_candidates(contents)
+        name = None
+    return _unstacked(contents.load(name, mask_invalid=mask_invalid), contents.place)
+
+
+def _refuse_result(contents: Contents) -> None:
+    if RESULT_VARIABLES.issubset(contents.variables):
+        raise InputError(f"{contents.place} is a daskdual result: pass the matrix, or use open_svd")
+
+
+def _refuse_several_candidates(contents: Contents) -> None:
+    candidates = contents.candidates()
+    if len(candidates) > 1:
+        raise InputError(
+            f"{contents.place} holds several variables: {contents.listing(candidates)}. Name the "
+            "two parts with --variable S,I, or a field with --variable NAME --time DIM (in Python, "
+            "variable=(S, I), or from_timeseries)"
+        )
+
+
+def _conventional_names(contents: Contents) -> list[str]:
+    """The paths of the two parts if just one pair follows a convention, and else an empty list."""
+    groups: dict[str, dict[str, str]] = {}  # the paths in each group, by their names in lower case
+    for path in contents.variables:
+        group, _, name = path.lower().rpartition("/")
+        groups.setdefault(group, {})[name] = path
+    pairs = [
+        [paths[standard], paths[infinitesimal]]
+        for paths in groups.values()
+        for standard, infinitesimal in CONVENTIONAL_NAMES
+        if standard in paths and infinitesimal in paths
     ]
     return pairs[0] if len(pairs) == 1 else []
 
 
-def _pair(s: Labelled, i: Labelled) -> DualArray:
-    turned = s.dims and i.dims and s.dims != i.dims and s.dims == i.dims[::-1]
-    for dim in s.dims or ():
-        a, b = s.coordinates.get(dim), i.coordinates.get(dim)
-        if a and b:
-            require_same_grid(dim, a.values, b.values)
-    A = DualArray(s.data, i.data.T if turned else i.data)
-    matrix_shape(A)
+def _unstacked(stacked: LabelledArray, place: Location | str) -> DualArray:
+    """Split an m × n × 2 array into the two parts."""
+    if stacked.data.ndim == 3 and stacked.data.shape[2] == 2:
+        pairs = stacked.array()
+        return DualArray(pairs[..., 0], pairs[..., 1])
+    over_dims = f" over {stacked.dims}" if stacked.dims else ""
+    raise InputError(
+        f"{place} gives one array of shape {stacked.data.shape}{over_dims}, and no infinitesimal "
+        "part: name its time axis with --time, both parts with --variable S,I, or pass "
+        "--infinitesimal, or --ordinary if there is none (in Python, use from_timeseries, "
+        "variable=(S, I), a second path, or ordinary=True)"
+    )
+
+
+def _paired(*, standard: LabelledArray, infinitesimal: LabelledArray) -> DualArray:
+    """Join two parts on one grid. A_i is transposed if its dimensions are those of A_s reversed."""
+    dims = standard.dims or ()
+    for dim in dims:
+        if dim in standard.coordinates and dim in infinitesimal.coordinates:
+            require_same_grid(
+                dim, standard.coordinates[dim].values, infinitesimal.coordinates[dim].values
+            )
+    A_s = standard.array()
+    A_i = infinitesimal.array()
+    if infinitesimal.dims != dims and infinitesimal.dims == dims[::-1]:
+        A_i = A_i.T
+    A = DualArray(A_s, A_i)
+    matrix_shape(A)  # refuses anything but a matrix
     return A

@@ -3,125 +3,238 @@
 import gzip
 import math
 import struct
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from daskdual.arrays.parts import Array
-from daskdual.extras import optional
-from daskdual.files.guarded import corrupt
+from daskdual.extras import import_optional
+from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
-from daskdual.readers.lazy import Raw, require_room
+from daskdual.readers.lazy import RawArray, require_room
 from daskdual.readers.variables import Variable, why_unusable
 
-UNITS = {8: "seconds", 16: "milliseconds", 24: "microseconds"}
-DIMS = ("x", "y", "z", "time", "u", "v", "w")
-CIFTI = 32  # the code of its extension
-PIECE = 2**24
+DIMS = ("x", "y", "z", "time", "u", "v", "w")  # all that an image can have
+SPACE_DIMS = DIMS[:3]
+TIME_PIXDIM = 4  # where `pixdim` holds the time step; its entries count the dimensions from 1
+
+# The header's `xyzt_units` holds the codes of two units.
+SPACE_UNIT_BITS = 0b000_111
+TIME_UNIT_BITS = 0b111_000
+TIME_UNITS = {8: "seconds", 16: "milliseconds", 24: "microseconds"}
+OTHER_SPACE_UNITS = {1: "meter", 3: "micron"}  # than millimetres, by nibabel's names
+# The world in which an affine places an image, other than "aligned" with some other image.
+OTHER_AFFINE_CODES = {1: "scanner", 3: "talairach", 4: "mni", 5: "template"}
+
+# Four bytes after the header say whether extensions follow. Each starts with its size and its code.
+EXTENSION_FLAG_BYTES = 4
+EXTENSION_HEADER_BYTES = 8
+CIFTI_EXTENSION_CODE = 32
+CIFTI_UNUSED_AXES = 4  # its matrix follows NIfTI's axes of space and time, which have length 1
+
+READ_BYTES = 2**24  # the most that one read sets aside
 
 
-def nifti_variables(place: Location, version: int, zipped: bool) -> dict[str, Variable]:
-    """The image."""
-    nibabel = optional("nibabel", "io", "reading NIfTI")
-    kind = getattr(nibabel, f"Nifti{version}Header")
-    least = kind.single_vox_offset  # the standard takes any smaller offset for this
+class _Axes(NamedTuple):
+    """What a header says of an image's axes."""
+
+    dims: tuple[str, ...]
+    space: tuple[str, ...]  # the dimensions that are space
+    time_step: tuple[float, str | None] | None  # with its unit
+
+
+def nifti_variables(place: Location, *, version: int, gzipped: bool) -> dict[str, Variable]:
+    """The one image of a NIfTI or CIFTI file, under an empty name."""
+    nibabel = import_optional("nibabel", extra="io", purpose="reading NIfTI")
+    header_class = getattr(nibabel, f"Nifti{version}Header")
     try:
-        with _stream(place, zipped) as stream:
-            header = kind(stream.read(kind.sizeof_hdr), check=False)
-            offset = max(header.get_data_offset(), least)
-            extensions = _pieces(stream, offset - kind.sizeof_hdr) if version == 2 else b""
-        if not 0 < header["dim"][0] < 8:
-            raise corrupt(place, f"its header gives {header['dim'][0]} dimensions")
-        raw = Raw(place, offset, header.get_data_shape(), header.get_data_dtype(), "F")
-        slope, intercept = header.get_slope_inter()
+        with _open(place, gzipped=gzipped) as stream:
+            header = header_class(stream.read(header_class.sizeof_hdr), check=False)
+            # The standard takes any smaller offset for the least that is possible.
+            offset = max(header.get_data_offset(), header_class.single_vox_offset)
+            extensions = b""
+            if version == 2:  # which CIFTI requires
+                extensions = bytes(_read_up_to(stream, offset - header_class.sizeof_hdr))
+        raw = _stored_array(place, header, offset)
+        attributes = _scaling_attributes(header)
     except (nibabel.spatialimages.HeaderDataError, nibabel.wrapstruct.WrapStructError) as error:
-        raise corrupt(place, error) from None
+        raise corrupt_error(place, error) from None
 
-    if xml := _extension(bytes(extensions), CIFTI, header.endianness):
-        raw, (dims, space, step) = (
-            replace(raw, shape=raw.shape[4:]),
-            _cifti(place, xml, raw.shape[4:]),
-        )
+    cifti_xml = _cifti_extension(extensions, byte_order=header.endianness)
+    if cifti_xml:
+        raw = replace(raw, shape=raw.shape[CIFTI_UNUSED_AXES:])
+        axes = _cifti_axes(place, cifti_xml, ndim=len(raw.shape))
     else:
-        dims, units, step = DIMS[: len(raw.shape)], int(header["xyzt_units"]), None
-        # A plain matrix is often saved as an image of two dimensions, with no unit of length.
-        space = dims[:3] if len(dims) > 2 or units & 7 else ()
-        if 0 < (spacing := float(header["pixdim"][4])) < math.inf:
-            step = spacing, UNITS.get(units & 0x38)
-    turn = affine = None
+        axes = _image_axes(header, ndim=len(raw.shape))
+
+    image = Variable(
+        shape=raw.shape,
+        load=partial(_load_gzipped, raw) if gzipped else raw.source,
+        unusable=why_unusable(raw.shape, raw.dtype),
+        attributes=attributes,
+    )
+    affine = None
     with suppress(Exception):  # a header need not place the image in the world
-        turn = "".join(nibabel.aff2axcodes(affine := header.get_best_affine()))
-    scaled = slope is not None and (slope, intercept) != (1, 0)
-    attributes = {"scale_factor": slope, "add_offset": intercept} if scaled else {}
-    load, why = partial(_unzip, raw) if zipped else raw.source, why_unusable(raw.shape, raw.dtype)
-    return {
-        "": Variable(
-            raw.shape,
-            load,
-            why,
-            dims,
-            attributes,
-            space=space,
-            step=step,
-            orientation=turn,
-            affine=None if xml else affine,
-        )
-    }
+        affine = header.get_best_affine()
+    return {"": _labelled(image, axes, header=None if cifti_xml else header, affine=affine)}
+
+
+def image_variable(image: Any) -> Variable:
+    """The variable of an image that nibabel has opened or built, with its header as it is now."""
+    nibabel = import_optional("nibabel", extra="io", purpose="reading an image")
+    values = Variable(shape=image.shape, load=partial(np.asanyarray, image.dataobj))
+    path = getattr(image.dataobj, "file_like", None)
+    is_cifti = isinstance(image, nibabel.Cifti2Image)
+    if isinstance(path, str) and path.lower().endswith(".nii"):  # which can be read in pieces
+        header = image.nifti_header if is_cifti else image.header
+        version = 2 if isinstance(header, nibabel.Nifti2Header) else 1
+        stored = nifti_variables(Location.of(path), version=version, gzipped=False)[""]
+        if stored.shape == image.shape:
+            values = stored
+    if is_cifti:
+        axes = _cifti_axes("the image", image.header.to_xml(), ndim=len(image.shape))
+        return _labelled(values, axes, header=None, affine=None)
+
+    header = image.header
+    if not isinstance(header, nibabel.Nifti1Header):
+        header = nibabel.Nifti1Header.from_header(header)
+        if isinstance(image, nibabel.MGHImage):  # whose time step is always in milliseconds
+            header.set_xyzt_units("mm", "msec")
+    axes = _image_axes(header, ndim=len(image.shape))
+    return _labelled(values, axes, header=header, affine=image.affine)
+
+
+def _labelled(values: Variable, axes: _Axes, *, header: Any, affine: Array | None) -> Variable:
+    """Add its axes to a variable and, if it has the header of an image, its place in the world."""
+    attributes = dict(values.attributes)
+    orientation = None
+    with suppress(Exception):  # for an affine that is absent, or singular
+        orientation = "".join(sys.modules["nibabel"].aff2axcodes(affine))
+    if header is not None:
+        # An export has millimetres and the code "aligned" unless it is told otherwise.
+        if units := OTHER_SPACE_UNITS.get(int(header["xyzt_units"]) & SPACE_UNIT_BITS):
+            attributes["space_units"] = units
+        if code := OTHER_AFFINE_CODES.get(int(header["sform_code"]) or int(header["qform_code"])):
+            attributes["affine_code"] = code
+    return replace(
+        values,
+        dims=axes.dims,
+        attributes=attributes,
+        space=axes.space,
+        step=axes.time_step,
+        orientation=orientation,
+        affine=None if header is None else affine,
+    )
 
 
 @contextmanager
-def _stream(place: Location, zipped: bool) -> Iterator[Any]:
-    with place.open() as file, gzip.open(file) if zipped else nullcontext(file) as stream:
-        yield stream
+def _open(place: Location, *, gzipped: bool) -> Iterator[Any]:
+    with place.open() as file:
+        if gzipped:
+            with gzip.open(file) as stream:
+                yield stream
+        else:
+            yield file
 
 
-def _pieces(stream: IO[bytes], count: int) -> bytearray:
-    """Up to so many bytes. Asking for them at once would set aside whatever a header claims."""
+def _read_up_to(stream: IO[bytes], count: int) -> bytearray:
+    """Read at most `count` bytes. Asking for all at once would set aside what a header claims."""
     data = bytearray()
-    while len(data) < count and (piece := stream.read(min(PIECE, count - len(data)))):
+    while len(data) < count:
+        piece = stream.read(min(READ_BYTES, count - len(data)))
+        if not piece:
+            break
         data += piece
     return data
 
 
-def _extension(data: bytes, wanted: int, endianness: str) -> bytes | None:
-    start = 4
-    while data[:1] != b"\0" and start + 8 <= len(data):
-        size, code = struct.unpack_from(f"{endianness}ii", data, start)
-        if code == wanted:
-            return data[start + 8 : start + size].rstrip(b"\0")
-        start += size if size >= 8 else len(data)
+def _stored_array(place: Location, header: Any, offset: int) -> RawArray:
+    ndim = header["dim"][0]
+    if not 0 < ndim <= len(DIMS):
+        raise corrupt_error(place, f"its header gives {ndim} dimensions")
+    return RawArray(
+        place=place,
+        offset=offset,
+        shape=header.get_data_shape(),
+        dtype=header.get_data_dtype(),
+        order="F",
+    )
+
+
+def _scaling_attributes(header: Any) -> dict[str, Any]:
+    """The header's slope and intercept as CF attributes, unless they change nothing."""
+    slope, intercept = header.get_slope_inter()
+    if slope is None or (slope == 1 and intercept == 0):
+        return {}
+    return {"scale_factor": slope, "add_offset": intercept}
+
+
+def _image_axes(header: Any, *, ndim: int) -> _Axes:
+    dims = DIMS[:ndim]
+    units = int(header["xyzt_units"])
+    # A plain matrix is often saved as an image of two dimensions, with no unit of length.
+    is_plain_matrix = ndim <= 2 and not units & SPACE_UNIT_BITS
+    space = () if is_plain_matrix else SPACE_DIMS[:ndim]
+    time_step = None
+    spacing = float(header["pixdim"][TIME_PIXDIM])
+    if 0 < spacing < math.inf:
+        time_step = (spacing, TIME_UNITS.get(units & TIME_UNIT_BITS))
+    return _Axes(dims=dims, space=space, time_step=time_step)
+
+
+def _cifti_extension(extensions: bytes, *, byte_order: str) -> bytes | None:
+    """Find CIFTI's XML in the bytes between the header and the image, if it is there."""
+    if extensions.startswith(b"\0"):  # the flag for no extensions
+        return None
+    start = EXTENSION_FLAG_BYTES
+    while start + EXTENSION_HEADER_BYTES <= len(extensions):
+        size, code = struct.unpack_from(f"{byte_order}ii", extensions, start)
+        if code == CIFTI_EXTENSION_CODE:
+            return extensions[start + EXTENSION_HEADER_BYTES : start + size].rstrip(b"\0")
+        if size < EXTENSION_HEADER_BYTES:  # damaged, so the next one cannot be found
+            return None
+        start += size
     return None
 
 
-def _cifti(
-    place: Location, xml: bytes, shape: tuple[int, ...]
-) -> tuple[tuple[str, ...], tuple[str, ...], tuple[float, str | None] | None]:
-    """The dimensions, those of them that are space, and the time step."""
-    parser = optional("nibabel.cifti2.parse_cifti2", "io", "reading CIFTI").Cifti2Parser()
+def _cifti_axes(place: Location | str, xml: bytes, *, ndim: int) -> _Axes:
+    """Name each axis for what CIFTI maps it to. The first series in seconds is time."""
+    cifti = import_optional("nibabel.cifti2.parse_cifti2", extra="io", purpose="reading CIFTI")
+    parser = cifti.Cifti2Parser()
     try:
         parser.parse(string=xml)
-        maps = [parser.header.get_index_map(axis) for axis in range(len(shape))]
+        index_maps = [parser.header.get_index_map(axis) for axis in range(ndim)]
     except Exception as error:  # of the XML parser, or nibabel's own
-        raise corrupt(place, error) from None
-    dims, space, step = list[str](), list[str](), None
-    for axis in maps:
-        kind = axis.indices_map_to_data_type.removeprefix("CIFTI_INDEX_TYPE_").lower()
-        if kind == "series" and axis.series_unit == "SECOND" and not step:
-            kind, step = "time", (axis.series_step * 10.0**axis.series_exponent, "seconds")
-        dims.append(kind + "_" * sum(dim.startswith(kind) for dim in dims))
-        space += dims[-1:] * (kind in ("brain_models", "parcels"))
-    return tuple(dims), tuple(space), step
+        raise corrupt_error(place, error) from None
+
+    dims: list[str] = []
+    space = []
+    time_step = None
+    for index_map in index_maps:
+        kind = index_map.indices_map_to_data_type.removeprefix("CIFTI_INDEX_TYPE_").lower()
+        if kind == "series" and index_map.series_unit == "SECOND" and time_step is None:
+            kind = "time"
+            time_step = (index_map.series_step * 10.0**index_map.series_exponent, "seconds")
+        # Axes of one kind differ by trailing underscores.
+        namesakes = [dim for dim in dims if dim.startswith(kind)]
+        name = kind + "_" * len(namesakes)
+        dims.append(name)
+        if kind in ("brain_models", "parcels"):
+            space.append(name)
+    return _Axes(dims=tuple(dims), space=tuple(space), time_step=time_step)
 
 
-def _unzip(raw: Raw) -> Array:
-    require_room(raw.place, raw.shape, "decompress it with gunzip")
-    with _stream(raw.place, True) as stream:
+def _load_gzipped(raw: RawArray) -> Array:
+    require_room(raw.place, raw.shape, remedy="decompress it with gunzip")
+    count = math.prod(raw.shape)
+    with _open(raw.place, gzipped=True) as stream:
         stream.seek(raw.offset)
-        data = _pieces(stream, math.prod(raw.shape) * raw.dtype.itemsize)
-        while stream.read(PIECE):  # to the end, where the checksum is
+        data = _read_up_to(stream, count * raw.dtype.itemsize)
+        while stream.read(READ_BYTES):  # to the end, where the checksum is
             pass
-    return np.frombuffer(data, raw.dtype, math.prod(raw.shape)).reshape(raw.shape, order="F")
+    return np.frombuffer(data, raw.dtype, count=count).reshape(raw.shape, order="F")

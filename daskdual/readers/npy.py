@@ -8,55 +8,81 @@ from functools import partial
 from typing import IO, Any
 
 import numpy as np
-from numpy.lib import format as npy
 
 from daskdual.arrays.parts import Part
-from daskdual.files.guarded import corrupt
+from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
-from daskdual.readers.lazy import Raw, require_room
+from daskdual.readers.lazy import RawArray, require_room
 from daskdual.readers.variables import Variable, why_unusable
 
-SMALL = 2**24  # a member up to this size is loaded through zipfile, which checks its CRC
+# A member up to this size is loaded through zipfile, which checks its CRC.
+MAX_CHECKED_BYTES = 2**24
+# So much is read of a header, whatever length it claims. NumPy accepts no more than 10,000 bytes.
+MAX_HEADER_BYTES = 2**14
+# The header of a zip file's member ends with the lengths of its name and of its extra field.
+ZIP_LENGTHS_OFFSET = 26
+ZIP_LENGTHS = struct.Struct("<HH")
 
 
 def npy_variables(place: Location) -> dict[str, Variable]:
-    """The one array of a .npy file."""
+    """The one array of a .npy file, under an empty name."""
     with place.open() as file:
-        raw = _header(place, file)
-    return {"": Variable(raw.shape, raw.source, why_unusable(raw.shape, raw.dtype))}
+        raw = _read_header(place, file)
+    unusable = why_unusable(raw.shape, raw.dtype)
+    return {"": Variable(shape=raw.shape, load=raw.source, unusable=unusable)}
 
 
 def npz_variables(place: Location) -> dict[str, Variable]:
     """The arrays of a .npz file."""
-    found = {}
+    variables = {}
     with place.open() as file, zipfile.ZipFile(file) as archive:
         for member in archive.infolist():
-            if (name := member.filename.removesuffix(".npy")) != member.filename:
-                with archive.open(member) as stream:
-                    raw = _header(place, stream)
-                load = partial(_member, place, member, raw.shape)
-                found[name] = Variable(raw.shape, load, why_unusable(raw.shape, raw.dtype))
-    return found
+            if not member.filename.endswith(".npy"):
+                continue
+            with archive.open(member) as stream:
+                raw = _read_header(place, stream)
+            variables[member.filename.removesuffix(".npy")] = Variable(
+                shape=raw.shape,
+                load=partial(_load_member, place, member, shape=raw.shape),
+                unusable=why_unusable(raw.shape, raw.dtype),
+            )
+    return variables
 
 
-def _header(place: Location, file: IO[bytes]) -> Raw:
-    formats: Any = npy
-    start, head = file.tell(), io.BytesIO(file.read(2**14))  # whatever length it claims
-    first = formats.read_magic(head) == (1, 0)
+def _read_header(place: Location, file: IO[bytes]) -> RawArray:
+    """Describe the array whose .npy header starts at the current position of a file."""
+    npy_format: Any = np.lib.format
+    start = file.tell()
+    header = io.BytesIO(file.read(MAX_HEADER_BYTES))
+    version = npy_format.read_magic(header)
+    parse = (
+        npy_format.read_array_header_1_0 if version == (1, 0) else npy_format.read_array_header_2_0
+    )
     try:
-        read = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-        shape, fortran, dtype = read(head)
+        shape, fortran_order, dtype = parse(header)
     except (SyntaxError, tokenize.TokenError) as error:
-        raise corrupt(place, error) from None
-    return Raw(place, start + head.tell(), shape, dtype, "F" if fortran else "C")
+        raise corrupt_error(place, error) from None
+    return RawArray(
+        place=place,
+        offset=start + header.tell(),
+        shape=shape,
+        dtype=dtype,
+        order="F" if fortran_order else "C",
+    )
 
 
-def _member(place: Location, member: zipfile.ZipInfo, shape: tuple[int, ...]) -> Part:
+def _load_member(place: Location, member: zipfile.ZipInfo, *, shape: tuple[int, ...]) -> Part:
+    """Open a large uncompressed member where it lies in the archive, and load any other whole."""
     with place.open() as file:
-        if member.compress_type == zipfile.ZIP_STORED and member.file_size > SMALL:
-            file.seek(member.header_offset + 26)  # the lengths of the name and the extra field
-            file.seek(sum(struct.unpack("<HH", file.read(4))), 1)
-            return _header(place, file).source()
-        require_room(place, shape, "unzip it, and pass the .npy files inside")
+        if member.compress_type == zipfile.ZIP_STORED and member.file_size > MAX_CHECKED_BYTES:
+            _seek_to_data(file, member)
+            return _read_header(place, file).source()
+        require_room(place, shape, remedy="unzip it, and pass the .npy files inside")
         with zipfile.ZipFile(file) as archive, archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _seek_to_data(file: IO[bytes], member: zipfile.ZipInfo) -> None:
+    file.seek(member.header_offset + ZIP_LENGTHS_OFFSET)
+    name_length, extra_length = ZIP_LENGTHS.unpack(file.read(ZIP_LENGTHS.size))
+    file.seek(name_length + extra_length, io.SEEK_CUR)

@@ -10,8 +10,15 @@ import numpy as np
 
 from daskdual.arrays.boxes import Box
 from daskdual.arrays.parts import Array, Part
-from daskdual.files.location import Location
-from daskdual.sources.source import Source
+from daskdual.engine.sources.dask_arrays import source_array
+from daskdual.engine.sources.source import Source
+
+UNNAMED_DIM = "dim_"  # and its number: the name of an axis to which the input gives none
+
+# Why an array cannot be decomposed, in the words of a message.
+TEXT = "text"
+OBJECTS = "Python objects or text"
+NOT_NUMBERS = {"O": OBJECTS, "V": "records", "M": "dates", "m": "durations"}  # by kind of dtype
 
 
 class Coordinate(NamedTuple):
@@ -22,53 +29,136 @@ class Coordinate(NamedTuple):
     attributes: Mapping[str, Any]
 
     def text(self, index: int) -> str:
-        """One value, for a message."""
-        value, units = self.values[index], str(self.attributes.get("units", ""))
+        """Format one value for a message: as a date, if the units make it one."""
+        value = self.values[index]
+        units = str(self.attributes.get("units", ""))
+        calendar = self.attributes.get("calendar", "standard")
         with suppress(ImportError, ValueError, OverflowError):
             import cftime
 
-            return str(cftime.num2date(value, units, self.attributes.get("calendar", "standard")))
+            return str(cftime.num2date(value, units, calendar))
         return f"{value:.8g}" if self.values.dtype.kind == "f" else str(value)
 
 
 @dataclass(frozen=True)
-class Labelled:
-    """Decoded values, with NaN where they are missing."""
+class LabelledArray:
+    """Decoded values, with NaN where they are missing, and the labels that came with them.
 
-    data: Part
+    Attributes
+    ----------
+    data : array or Source
+        A reader's source, or an array that the user has opened.
+    name : str, optional
+        The name of the variable.
+    dims : tuple of str, optional
+        The names of the dimensions.
+    coordinates : mapping of str to Coordinate
+        The coordinates, with those first that are most closely tied to the variable.
+    units : str, optional
+        The units of the values.
+    space : tuple of str
+        The dimensions that the format itself says are space.
+    step : (float, str or None), optional
+        The step of the dimension "time" and its unit, if a header gives one.
+    orientation : str, optional
+        The directions of an image's axes, such as "RAS".
+    affine : array, optional
+        The map from an image's indices to the world.
+    attributes : mapping
+        What else describes the values, such as their `long_name` or their `grid_mapping`.
+    mappings : mapping of str to mapping
+        The attributes of each map projection that `grid_mapping` names.
+    bounds : mapping of str to Coordinate
+        For each coordinate of dates that has them, the start and the end of each interval.
+    store : zarr.Array, optional
+        The Zarr array that these values are read from, to which a writer may be appending.
+    """
+
+    data: Part | Source
     name: str | None = None
     dims: tuple[str, ...] | None = None
-    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)  # the nearest first
+    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
     units: str | None = None
-    space: tuple[str, ...] = ()  # the dimensions that the format itself says are space
-    step: tuple[float, str | None] | None = None  # of the dimension "time", if a header gives one
-    orientation: str | None = None  # of the axes of an image
-    affine: Array | None = None  # from its indices to the world
-    pieces: tuple[tuple[Location, int], ...] = ()  # its files in order, and the steps of each
-
-
-@dataclass(frozen=True)
-class Variable:
-    """What a file holds under one name, before any of it is read or decoded."""
-
-    shape: tuple[int, ...]
-    load: Callable[[], Part | Source]
-    unusable: str | None = None  # why it is no dense array of numbers: "sparse", "text", ...
-    dims: tuple[str, ...] | None = None
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-    read: Callable[[Box], Array] | None = None  # here and now, if it can be a coordinate
-    scales: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of each dimension
-    alias: bool = False  # a second name of another variable
-    default_fill: bool = False  # NetCDF's, where nothing was written
     space: tuple[str, ...] = ()
     step: tuple[float, str | None] | None = None
     orientation: str | None = None
     affine: Array | None = None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    mappings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    bounds: Mapping[str, Coordinate] = field(default_factory=dict)
+    store: Any = None
+
+    def array(self) -> Part:
+        """The values as a NumPy or a Dask array."""
+        if isinstance(self.data, Source):
+            return source_array(self.data, name="read")
+        return self.data
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    """What a file holds under one name, before any of it is read or decoded.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of the array.
+    load : callable
+        Returns the stored numbers, as a source or a lazy array if the format allows.
+    unusable : str, optional
+        What the variable is, if it is no dense array of numbers: "sparse", "text", ...
+    dims : tuple of str, optional
+        The names of the dimensions.
+    attributes : mapping
+        The attributes in the file.
+    read : callable, optional
+        Reads a box at once. Only a variable that has this can be a coordinate.
+    scales : mapping of str to tuple of str
+        For each dimension, the paths of its HDF5 dimension scales.
+    attached : mapping of str to str
+        The path of each of its coordinates by name, where the container itself knows them.
+    secondary : bool
+        Whether it only labels or repeats another variable, and so is never taken unasked.
+    default_fill : bool
+        Whether NetCDF's default fill value stands where nothing was written.
+    space : tuple of str
+        The dimensions that the format itself says are space.
+    step : (float, str or None), optional
+        The step of the dimension "time" and its unit, if a header gives one.
+    orientation : str, optional
+        The directions of an image's axes, such as "RAS".
+    affine : array, optional
+        The map from an image's indices to the world.
+    store : callable, optional
+        Finds the Zarr array that these values are read from, if there is one.
+    """
+
+    shape: tuple[int, ...]
+    load: Callable[[], Part | Source]
+    unusable: str | None = None
+    dims: tuple[str, ...] | None = None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    read: Callable[[Box], Array] | None = None
+    scales: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    attached: Mapping[str, str] = field(default_factory=dict)
+    secondary: bool = False
+    default_fill: bool = False
+    space: tuple[str, ...] = ()
+    step: tuple[float, str | None] | None = None
+    orientation: str | None = None
+    affine: Array | None = None
+    store: Callable[[], Any] | None = None
+
+    @classmethod
+    def in_memory(cls, values: Array, **labels: Any) -> "Variable":
+        """A variable whose values are at hand, and may serve as a coordinate."""
+        return cls(shape=values.shape, load=lambda: values, read=values.__getitem__, **labels)
 
 
 def why_unusable(shape: tuple[int, ...], dtype: np.dtype[Any]) -> str | None:
-    """What is wrong with an array, if anything."""
-    if dtype.kind in "biufc":
-        return None if math.prod(shape) else "empty"
-    kinds = {"O": "Python objects or text", "V": "records", "M": "dates", "m": "durations"}
-    return kinds.get(dtype.kind, "text")
+    """What an array is, such as "text" or "empty", or None if it holds numbers."""
+    if dtype.kind not in "biufc":
+        return NOT_NUMBERS.get(dtype.kind, TEXT)
+    if math.prod(shape) == 0:
+        return "empty"
+    return None

@@ -10,20 +10,32 @@ import logging
 import uuid
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
+from daskdual.engine.execution.executors import Executor
+from daskdual.engine.execution.graph import Node
+from daskdual.engine.passes.scratch import Scratch, load_array, save_array
+from daskdual.engine.planning.plan import Demand, Layout, Steering
 from daskdual.errors import DaskDualError, InputError, TooLargeError
-from daskdual.execution.executors import Executor
-from daskdual.execution.graph import Node
-from daskdual.files.guarded import reading, writing
+from daskdual.files.guarded import guarded_read, guarded_write
 from daskdual.files.location import Location
-from daskdual.passes.scratch import Scratch, fetch, park
-from daskdual.planning.plan import Demand, Layout
 
 log = logging.getLogger("daskdual")
-_in_use: set[str] = set()  # folders that lazy results of this process still read
+
+MANIFEST = "manifest.json"
+RANDOM_NAME_LENGTH = 12  # hexadecimal digits, so that the arrays of a pass get distinct names
+
+_folders_in_use: set[str] = set()  # folders that lazy results of this process still read
+
+
+class PassRecord(TypedDict):
+    """A finished pass in the manifest. Each array in it is given as the name of its file."""
+
+    folder: str  # of the arrays that the pass kept
+    choices: list[Any]  # made since the pass before
+    gathered: Any  # what the pass returned
 
 
 class Checkpoint(Scratch):
@@ -32,83 +44,104 @@ class Checkpoint(Scratch):
     durable = True
 
     def __init__(
-        self, space: Location, name: str, source: str, parameters: str, blind: str | None
+        self, space: Location, name: str, source: str, parameters: str, why_unverifiable: str | None
     ) -> None:
         super().__init__(space, name)
         self._identity = {"input": source, "parameters": parameters, "version": version("daskdual")}
-        self._records: list[dict[str, Any]] = []
-        self._layouts: dict[str, Any] = {}
+        self._records: list[PassRecord] = []
+        self._layouts: dict[str, Any] = {}  # by the repr of their demand
         self._choices: list[Any] = []  # since the last pass
-        self._next = 0
-        self._load(blind)
-        self._tidy()
+        self._next_pass = 0  # its index among the records
+        self._load(why_unverifiable)
+        self._remove_unneeded()
 
-    def _load(self, blind: str | None) -> None:
-        manifest = self.directory / "manifest.json"
-        if not reading(manifest, manifest.exists):
+    def _load(self, why_unverifiable: str | None) -> None:
+        """Take over the records of an earlier run, if they are whole and of the same job."""
+        manifest = self.directory / MANIFEST
+        if not guarded_read(manifest, manifest.exists):
             return
-        if blind:
-            log.warning("starting afresh, as a change to the input would not show: %s", blind)
+        if why_unverifiable:
+            log.warning(
+                "starting afresh, as a change to the input would not show: %s", why_unverifiable
+            )
             return
         try:
-            state = json.loads(reading(manifest, manifest.read))
-            changed = [what for what, token in self._identity.items() if state[what] != token]
+            state = json.loads(guarded_read(manifest, manifest.read))
+            changed = [key for key, value in self._identity.items() if state[key] != value]
             if changed:
                 log.warning(
                     "starting afresh: the %s changed since the checkpoint", " and ".join(changed)
                 )
                 return
-            for record in state["passes"]:
-                self._unpack([record["choices"], record["gathered"]])
-            for folder, count in state["kept"]:
-                for file in (self.file(folder, j) for j in range(count)):
-                    # An object is whole if it is there, and a file if it can be mapped.
-                    fetch(file) if file.is_local else reading(file, file.fs.info, file.path)
+            self._require_whole_files(state)
+            layouts = state["layouts"]
         except (DaskDualError, ValueError, KeyError, TypeError):
             log.warning("starting afresh: the checkpoint in %s is damaged", self.directory)
             return
-        self._records, self._layouts = state["passes"], state["layouts"]
+        self._records = state["passes"]
+        self._layouts = layouts
         self._kept = [(folder, count) for folder, count in state["kept"]]
         log.info("resuming from the checkpoint in %s", self.directory)
 
-    def _tidy(self) -> None:
+    def _require_whole_files(self, state: dict[str, Any]) -> None:
+        """Raise an error if a file that a manifest refers to is missing or cut short."""
+        for record in state["passes"]:
+            self._load_arrays([record["choices"], record["gathered"]])
+        for folder, count in state["kept"]:
+            for index in range(count):
+                file = self.file(folder, index)
+                # A file is whole if it can be mapped, and an object if it is there.
+                if file.is_local:
+                    load_array(file)
+                else:
+                    guarded_read(file, file.fs.info, file.path)
+
+    def _remove_unneeded(self) -> None:
         """Remove whatever no record refers to."""
-        needed = {folder for folder, _ in self._kept} | _in_use
-        needed |= {f"{record['folder']}-gathered" for record in self._records}
+        needed = {folder for folder, _ in self._kept} | _folders_in_use
+        needed |= {_gathered_folder(record["folder"]) for record in self._records}
         if self._records:
-            needed.add("manifest.json")
+            needed.add(MANIFEST)
         for child in self.directory.children():
             if child.name not in needed:
-                writing(child, child.remove)
+                guarded_write(child, child.remove)
 
     def create(self) -> None:
         """Make the directory."""
-        writing(self.directory, self.directory.make_directory)
+        guarded_write(self.directory, self.directory.make_directory)
 
     def free(self) -> int:
         """The bytes that can be written, counting those that this job has already taken."""
-        return super().free() + (self.directory.fs.du(self.directory.path) if self._records else 0)
+        free = super().free()
+        if self._records:
+            free += self.directory.fs.du(self.directory.path)
+        return free
 
     def layout(self, demand: Demand) -> Layout | None:
         """The layout that the recorded passes of a job were cut to."""
-        return _layout(self._layouts.get(repr(demand)))
+        return _layout_from_json(self._layouts.get(repr(demand)))
 
     def adopt(self, demand: Demand, layout: Layout) -> None:
         """Go on with this layout. Passes that were cut to another are of no use."""
         if self.layout(demand) not in (None, layout):
             log.warning("starting afresh: these workers cannot hold the checkpoint's panels")
-            self._records = self._records[: self._next]
-            self._kept = [kept for kept in self._kept if kept[0] in self._pinned]
+            self._records = self._records[: self._next_pass]
+            self._kept = [(folder, count) for folder, count in self._kept if folder in self._pinned]
         self._layouts[repr(demand)] = layout
 
     def resuming(self) -> bool:
         """Whether the next pass has a record."""
-        return self._next < len(self._records)
+        return self._next_pass < len(self._records)
 
-    def agreed(self, choice: Any) -> Any:
-        """The recorded choice, which the next record fits. Rounding could change this run's."""
+    def record_choice(self, choice: Any) -> Any:
+        """Note a choice that steers the next pass, and return the choice to go on with.
+
+        If that pass has a record, the earlier run's choice is returned: rounding could have
+        changed this run's, which the record would not fit.
+        """
         if self.resuming():
-            choice = self._unpack(self._records[self._next]["choices"][len(self._choices)])
+            recorded_choices = self._records[self._next_pass]["choices"]
+            choice = self._load_arrays(recorded_choices[len(self._choices)])
         self._choices.append(choice)
         return choice
 
@@ -121,58 +154,70 @@ class Checkpoint(Scratch):
         width: int,
         more: bool,
     ) -> Any:
-        """Return a pass's record if it has one, and else run it and record it."""
-        self._next += 1
-        if self._next > len(self._records):
-            return super().run(executor, label, gather, keep, width, more)
-        record = self._records[self._next - 1]
+        """Return what a pass gathered: from its record, or else by running and recording it."""
+        is_recorded = self.resuming()
+        self._next_pass += 1
+        if not is_recorded:
+            return super().run(executor, label, gather=gather, keep=keep, width=width, more=more)
+        record = self._records[self._next_pass - 1]
         log.info("%s: taken from the checkpoint", label)
         self._point_at(record["folder"], keep)
         self._choices = []
-        return self._unpack(record["gathered"])
+        return self._load_arrays(record["gathered"])
 
     def _commit(self, gathered: Any, folder: str) -> None:
-        (self.directory / f"{folder}-gathered").make_directory()
-        choices, gathered = self._pack([self._choices, gathered], folder)
-        self._records[self._next - 1 :] = [
-            {"folder": folder, "choices": choices, "gathered": gathered}
-        ]
+        """Record the pass that has just run, and write the manifest anew."""
+        (self.directory / _gathered_folder(folder)).make_directory()
+        record = PassRecord(
+            folder=folder,
+            choices=self._save_arrays(self._choices, folder),
+            gathered=self._save_arrays(gathered, folder),
+        )
+        # This may be a second try, which must replace the record of the first.
+        self._records[self._next_pass - 1 :] = [record]
         self._choices = []
         state = self._identity | {
             "passes": self._records,
             "layouts": self._layouts,
             "kept": self._kept,
         }
-        with (self.directory / "manifest.json").replacing() as file:
+        with (self.directory / MANIFEST).replacing() as file:
             file.write(json.dumps(state).encode())
 
-    def _pack(self, item: Any, folder: str) -> Any:
+    def _save_arrays(self, item: Any, folder: str) -> Any:
+        """Save each array in some nested lists, and return the lists with its file's name."""
         if isinstance(item, np.ndarray):
-            name = f"{folder}-gathered/{uuid.uuid4().hex[:12]}.npy"
-            park(self.directory / name, item)
+            name = f"{_gathered_folder(folder)}/{uuid.uuid4().hex[:RANDOM_NAME_LENGTH]}.npy"
+            save_array(self.directory / name, item)
             return name
-        return [self._pack(x, folder) for x in item] if isinstance(item, list | tuple) else item
+        if isinstance(item, list | tuple):
+            return [self._save_arrays(element, folder) for element in item]
+        return item
 
-    def _unpack(self, item: Any) -> Any:
+    def _load_arrays(self, item: Any) -> Any:
+        """Return some nested lists with each file's name replaced by the array in that file."""
         if isinstance(item, str):
-            return np.array(fetch(self.directory / item))
-        return [self._unpack(x) for x in item] if isinstance(item, list) else item
+            return np.array(load_array(self.directory / item))
+        if isinstance(item, list):
+            return [self._load_arrays(element) for element in item]
+        return item
 
     def close(self, failure: BaseException | None) -> None:
-        """Remove it, unless there is something to resume after a failure that may pass."""
+        """Remove the checkpoint, unless there is something to resume after a passing failure."""
         # Data that a pass has found fault with must change, and then the records are of no use.
-        spoiled = isinstance(failure, InputError) and not isinstance(failure, TooLargeError)
-        if failure is None or (spoiled and self._next) or not self._records:
+        is_bad_input = isinstance(failure, InputError) and not isinstance(failure, TooLargeError)
+        data_must_change = is_bad_input and self._next_pass > 0
+        if failure is None or data_must_change or not self._records:
             self.directory.remove()
         else:
-            self._tidy()
+            self._remove_unneeded()
             log.info("the checkpoint in %s stays: run the same job again to resume", self.directory)
 
     def retire(self) -> None:
         """Keep only what the lazy factors read, until the process ends."""
         self._records = []
-        self._tidy()
-        _in_use.update(folder for folder, _ in self._kept)
+        self._remove_unneeded()
+        _folders_in_use.update(folder for folder, _ in self._kept)
         atexit.register(self._remove_kept)
 
     def _remove_kept(self) -> None:
@@ -182,9 +227,22 @@ class Checkpoint(Scratch):
             self.directory.remove()
 
 
-def _layout(saved: Sequence[Any] | None) -> Layout | None:
+def _gathered_folder(folder: str) -> str:
+    """The folder for the choices and the result of the pass that keeps its arrays in `folder`."""
+    return f"{folder}-gathered"
+
+
+def _layout_from_json(saved: Sequence[Any] | None) -> Layout | None:
+    """Rebuild a layout, which JSON holds as the list of its fields."""
     if saved is None:
         return None
-    panels, tiles, reads, lanes, fan_in, gram, blocks, turned = saved
-    facts = reads, lanes, fan_in, gram, blocks, _layout(turned)
-    return Layout(tuple(panels), tuple(map(tuple, tiles)), *facts)
+    panels, tiles, reads, lanes, fan_in, steering, of_adjoint = saved
+    return Layout(
+        panels=tuple(panels),
+        tiles=tuple(tuple(shape) for shape in tiles),
+        reads=reads,
+        lanes=lanes,
+        fan_in=fan_in,
+        steering=Steering(*steering),
+        of_adjoint=_layout_from_json(of_adjoint),
+    )

@@ -4,24 +4,30 @@ import gzip
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import dask
 import numpy as np
 
 from daskdual.errors import InputError, OutputExistsError
-from daskdual.extras import optional
-from daskdual.fields.labels import labels_of
-from daskdual.fields.maps import on_grid, to_dataset
-from daskdual.files.guarded import writing
+from daskdual.extras import import_optional
+from daskdual.fields.field import field_of
+from daskdual.fields.grid import flat_name
+from daskdual.fields.maps import to_dataset
+from daskdual.files.guarded import guarded_write
 from daskdual.files.location import Location
 from daskdual.result import DualSVD
 
-MARK = "daskdual export"
-NAMES = {
+MARK = "daskdual export"  # in each file, which may then be overwritten by the next export
+NETCDF_SUFFIXES = (".nc", ".nc4")
+NIFTI_SUFFIXES = (".nii", ".nii.gz")
+NIFTI_HEADER_BYTES = 540  # of version 2, whose header is the longer one
+NIFTI_1_LENGTHS = 2**15  # version 1 keeps the length of an axis in a signed 16-bit number
+VOLUME_AXES = 3
+LONG_NAMES = {
     "U_standard": "left singular vector",
     "U_infinitesimal": "infinitesimal part of the left singular vector",
     "S_standard": "singular value",
@@ -41,20 +47,27 @@ NAMES = {
 
 def export(f: DualSVD, target: Location, overwrite: bool) -> None:
     """Write the file that the name of a target calls for, in place of nothing but an export."""
-    name = target.name.lower()
-    writers: dict[str, Callable[[DualSVD, Path], None]] = {".nc": _netcdf, ".nc4": _netcdf}
-    writers |= {".nii": _nifti, ".nii.gz": _nifti}
-    if (suffix := next((end for end in writers if name.endswith(end)), None)) is None:
-        raise InputError(f"{target} must end in .nc for NetCDF, or in .nii or .nii.gz for NIfTI")
-    if target.exists() and not (overwrite and _is_export(target)):
-        remedy = (
-            "pass --overwrite" if _is_export(target) else "it is no daskdual export, so move it"
-        )
-        raise OutputExistsError(f"{target} exists: {remedy}, or choose another path")
+    suffix = _suffix(target)
+    write = _write_netcdf if suffix in NETCDF_SUFFIXES else _write_nifti
+    if target.exists():
+        if not _is_export(target):
+            raise OutputExistsError(
+                f"{target} exists: it is no daskdual export, so move it, or choose another path"
+            )
+        if not overwrite:
+            raise OutputExistsError(f"{target} exists: pass --overwrite, or choose another path")
     with tempfile.TemporaryDirectory(prefix="daskdual-") as directory:
+        path = Path(directory, "export" + suffix)
         with dask.config.set(scheduler="sync"):  # neither library writes from several threads
-            writing(target, writers[suffix], f, path := Path(directory, "export" + suffix))
-        writing(target, _publish, path, target)
+            guarded_write(target, write, f, path)
+        guarded_write(target, _publish, path, target)
+
+
+def _suffix(target: Location) -> str:
+    for suffix in (*NETCDF_SUFFIXES, *NIFTI_SUFFIXES):
+        if target.name.lower().endswith(suffix):
+            return suffix
+    raise InputError(f"{target} must end in .nc for NetCDF, or in .nii or .nii.gz for NIfTI")
 
 
 def _publish(path: Path, target: Location) -> None:
@@ -65,62 +78,99 @@ def _publish(path: Path, target: Location) -> None:
 
 
 def _is_export(place: Location) -> bool:
-    with suppress(Exception), place.open() as file:
-        if place.name.lower().endswith((".nc", ".nc4")):
-            with optional("h5py", "io", "export").File(file, "r") as opened:
+    suffix = _suffix(place)
+    with suppress(Exception), place.open() as file:  # what cannot be read is not ours
+        if suffix in NETCDF_SUFFIXES:
+            with import_optional("h5py", "io", "export").File(file, "r") as opened:
                 return MARK in str(opened.attrs["source"])
-        return MARK.encode() in (gzip.open(file) if place.name.endswith("z") else file).read(540)
+        stream = gzip.open(file) if suffix == ".nii.gz" else file  # noqa: SIM115
+        return MARK.encode() in stream.read(NIFTI_HEADER_BYTES)
     return False
 
 
-def _netcdf(f: DualSVD, path: Path) -> None:
-    data, encoding = to_dataset(f), {}
-    for name in [*data.data_vars, *set(data.coords) & {"mode"}]:
-        x = data[name]
-        x.attrs["long_name"] = next(text for key, text in NAMES.items() if name.startswith(key))
-        if "√" in x.attrs.get("units", ""):  # which is no unit that CF knows
-            x.attrs["comment"] = f"in {x.attrs.pop('units')}"
-        if x.dtype.kind == "b":
-            flags = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "no yes"}
-            data[name] = x.astype("i1").assign_attrs(flags)
-        elif x.dtype.kind == "c":
-            parts = {"real": x.real, "imaginary": x.imag}
-            data = data.drop_vars(name).assign(
-                {f"{name}_{k}": part.assign_attrs(x.attrs) for k, part in parts.items()}
-            )
-    for name, x in data.coords.items():
-        encoding[name] = {k: v for k, v in x.encoding.items() if k in ("units", "calendar")}
-        encoding[name] |= {"_FillValue": None}
-        if x.dtype.kind in "MO" and "units" in encoding[name]:
-            encoding[name]["dtype"] = "f8"
-        elif x.dtype.kind in "iu" and np.abs(x.values).max() < 2**31:
-            encoding[name]["dtype"] = "i4"
-    title = f"Dual SVD of {data.attrs.get('variable', 'a matrix')}"
+def _write_netcdf(f: DualSVD, path: Path) -> None:
+    dataset = to_dataset(f)
+    labels = {*dataset.variables, *dataset.dims}
+    dataset = dataset.rename({name: flat_name(name) for name in labels if "/" in name})
+    described = list(dataset.data_vars)
+    if "mode" in dataset.coords:
+        described.append("mode")
+    for name in described:
+        dataset = _with_cf_variable(dataset, name)
+
     source = f"{MARK} {version('daskdual')}"
-    data.attrs |= {"Conventions": "CF-1.8", "title": title, "source": source, "history": source}
+    history = source
     if paths := f.source.get("paths"):
-        data.attrs["history"] += f", from {paths[0]}" + f" and {len(paths) - 1} more" * (
-            len(paths) > 1
-        )
+        history += f", from {paths[0]}"
+        if len(paths) > 1:
+            history += f" and {len(paths) - 1} more"
+    dataset.attrs |= {
+        "Conventions": "CF-1.8",
+        "title": f"Dual SVD of {dataset.attrs.get('variable', 'a matrix')}",
+        "source": source,
+        "history": history,
+    }
+    encoding = {name: _encoding_of(coordinate) for name, coordinate in dataset.coords.items()}
     with warnings.catch_warnings():  # Zarr spells out the native order of bytes
         warnings.filterwarnings("ignore", "endian-ness")
-        data.to_netcdf(path, engine="netcdf4", encoding=encoding)
+        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
 
 
-def _nifti(f: DualSVD, path: Path) -> None:
-    nibabel, labels = optional("nibabel", "io", "writing NIfTI"), labels_of(f)
-    if labels is None or labels.affine is None or len(labels.space) > 3:
+def _with_cf_variable(dataset: Any, name: str) -> Any:
+    """Describe one variable as CF asks, in a dtype that NetCDF has."""
+    variable = dataset[name]
+    long_names = (text for start, text in LONG_NAMES.items() if name.startswith(start))
+    variable.attrs["long_name"] = next(long_names)
+    if "√" in variable.attrs.get("units", ""):  # which is no unit that CF knows
+        variable.attrs["comment"] = f"in {variable.attrs.pop('units')}"
+    if variable.dtype.kind == "b":
+        flags = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "no yes"}
+        return dataset.assign({name: variable.astype("i1").assign_attrs(flags)})
+    if variable.dtype.kind == "c":
+        parts = {
+            f"{name}_real": variable.real.assign_attrs(variable.attrs),
+            f"{name}_imaginary": variable.imag.assign_attrs(variable.attrs),
+        }
+        return dataset.drop_vars(name).assign(parts)
+    return dataset
+
+
+def _encoding_of(coordinate: Any) -> dict[str, Any]:
+    """Keep the units of dates, and avoid what CF 1.8 forbids: a fill value, and 64-bit integers."""
+    encoding = {
+        key: item for key, item in coordinate.encoding.items() if key in ("units", "calendar")
+    }
+    encoding["_FillValue"] = None
+    if coordinate.dtype.kind in "MO" and "units" in encoding:
+        encoding["dtype"] = "f8"
+    elif coordinate.dtype.kind in "iu" and np.abs(coordinate.values).max() <= np.iinfo("i4").max:
+        encoding["dtype"] = "i4"
+    return encoding
+
+
+def _write_nifti(f: DualSVD, path: Path) -> None:
+    nibabel = import_optional("nibabel", "io", "writing NIfTI")
+    field = field_of(f)
+    if field is None or field.grid().affine is None or len(field.grid().dims) > VOLUME_AXES:
         raise InputError(
             "this result keeps no affine, as it is not of a NIfTI image or is of format 1: "
             "export it to .nc, or compute it afresh from the image"
         )
-    patterns = on_grid(np.asarray(f.U.standard) * f.S.standard / f.shape[1] ** 0.5, labels)
-    volumes = np.moveaxis(np.nan_to_num(patterns), 0, -1)
-    volumes = volumes.reshape(*labels.valid.shape, *[1] * (3 - len(labels.space)), f.rank)
-    kind = nibabel.Nifti1Image if max(volumes.shape) < 2**15 else nibabel.Nifti2Image
-    image = kind(volumes, labels.affine)
+    if len(field.grids) > 1:
+        raise InputError("NIfTI holds one variable, and this result has several: export it to .nc")
+    grid = field.grid()
+    patterns = field.to_maps(np.asarray(f.U.standard) * f.S.standard / f.shape[1] ** 0.5, grid)
+    # NIfTI takes the fourth axis for the series, so a flat image gets axes of length 1.
+    volume_shape = grid.shape + (1,) * (VOLUME_AXES - len(grid.dims))
+    volumes = np.moveaxis(np.nan_to_num(patterns), 0, -1).reshape(*volume_shape, f.rank)
+
+    fits_version_1 = max(volumes.shape) < NIFTI_1_LENGTHS
+    image_class = nibabel.Nifti1Image if fits_version_1 else nibabel.Nifti2Image
+    image = image_class(volumes, grid.affine)
     image.header["descrip"] = f"{MARK}: the pattern of each mode"
-    image.header.set_xyzt_units("mm")
+    image.header.set_xyzt_units(grid.attributes.get("space_units", "mm"))
+    code = grid.attributes.get("affine_code", "aligned")
+    image.header.set_sform(grid.affine, code)
     with suppress(nibabel.spatialimages.HeaderDataError):  # a shear, which only the sform holds
-        image.header.set_qform(labels.affine, "aligned", strip_shears=False)
+        image.header.set_qform(grid.affine, code, strip_shears=False)
     nibabel.save(image, path)

@@ -11,13 +11,16 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from daskdual.arrays.parts import Part
-from daskdual.files.guarded import writing
+from daskdual.engine.passes.write import write
+from daskdual.files.guarded import guarded_write
 from daskdual.files.location import Location
-from daskdual.passes.write import write
 from daskdual.stores.output import Output
 from daskdual.stores.stamp import KEY, WRITTEN
 
 MiB = 2**20
+# Small chunks make many files or requests. A large one must be held whole to be written or read.
+MIN_CHUNK_BYTES = 4 * MiB
+MAX_CHUNK_BYTES = 64 * MiB
 
 
 class Entry(NamedTuple):
@@ -25,13 +28,17 @@ class Entry(NamedTuple):
 
     data: Part
     dims: tuple[str, ...]
-    chunks: tuple[int, ...] | None = None
+    chunks: tuple[int, ...] | None = None  # by default, chunks of whole rows
     codecs: Any = (Crc32cCodec(),)
     attributes: Mapping[str, Any] = {}
 
 
 def write_group(output: Output, entries: Mapping[str, Entry], stamp: Mapping[str, Any]) -> None:
-    """Build the group beside its claimed output, stamp it last, and publish it."""
+    """Build the group beside its claimed output, stamp it last, and publish it.
+
+    The stamp gets a header with the kind, the versions and the arrays' names. A key of `stamp`
+    overrides the header's.
+    """
     header = {
         "kind": output.kind,
         "format_version": WRITTEN[output.kind],
@@ -39,26 +46,31 @@ def write_group(output: Output, entries: Mapping[str, Entry], stamp: Mapping[str
         "arrays": list(entries),
     }
     stage = output.new_stage()
-    write(writing(output.target, _lay_out, stage, entries), output.target)
-    writing(output.target, _stamp, stage, {**header, **stamp, "complete": True})
+    arrays_and_data = guarded_write(output.target, _create_group, stage, entries)
+    write(arrays_and_data, where=output.target)
+    guarded_write(output.target, _write_stamp, stage, {**header, **stamp, "complete": True})
     output.publish(stage)
 
 
-def _lay_out(stage: Location, entries: Mapping[str, Entry]) -> list[tuple["zarr.Array[Any]", Part]]:
+def _create_group(
+    stage: Location, entries: Mapping[str, Entry]
+) -> list[tuple["zarr.Array[Any]", Part]]:
+    """Create a group of empty arrays, and pair each with the data that is to fill it."""
     stage.remove()  # what an earlier try has left; Zarr's own removal would expand globs
     group = zarr.create_group(stage.store(read_only=False), zarr_format=3)
-    return [(_create(group, name, entry), entry.data) for name, entry in entries.items()]
+    return [(_create_array(group, name, entry), entry.data) for name, entry in entries.items()]
 
 
-def _stamp(stage: Location, stamp: dict[str, Any]) -> None:
+def _write_stamp(stage: Location, stamp: dict[str, Any]) -> None:
     store = stage.store(read_only=False)
     zarr.open_group(store, mode="r+", zarr_format=3).attrs[KEY] = stamp
-    with warnings.catch_warnings():  # that this is an extension; xarray warns without it
+    # Zarr warns that consolidated metadata is an extension, but xarray warns if there is none.
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(store)
 
 
-def _create(group: zarr.Group, name: str, entry: Entry) -> "zarr.Array[Any]":
+def _create_array(group: zarr.Group, name: str, entry: Entry) -> "zarr.Array[Any]":
     data = entry.data
     return group.create_array(
         name,
@@ -73,9 +85,10 @@ def _create(group: zarr.Group, name: str, entry: Entry) -> "zarr.Array[Any]":
     )
 
 
-def row_chunks(data: Part, least: int = 4 * MiB) -> tuple[int, ...]:
-    """Chunks of whole rows, from `least` bytes to 64 MiB, that follow any Dask chunks."""
-    row = max(1, math.prod(data.shape[1:]) * data.dtype.itemsize)
-    step = data.chunksize[0] if isinstance(data, da.Array) else 1
-    rows = min(step * math.ceil(least / (step * row)), 64 * MiB // row, data.shape[0])
+def row_chunks(data: Part, least: int = MIN_CHUNK_BYTES) -> tuple[int, ...]:
+    """Choose chunks of whole rows, from `least` bytes to 64 MiB, that follow any Dask chunks."""
+    row_bytes = max(1, math.prod(data.shape[1:]) * data.dtype.itemsize)
+    block_rows = data.chunksize[0] if isinstance(data, da.Array) else 1
+    blocks_per_chunk = math.ceil(least / (block_rows * row_bytes))
+    rows = min(blocks_per_chunk * block_rows, MAX_CHUNK_BYTES // row_bytes, data.shape[0])
     return (max(1, int(rows)), *data.shape[1:])

@@ -1,4 +1,9 @@
-"""Be the only run that uses a directory. A killed run leaves nothing that blocks the next."""
+"""Be the only run that uses a directory. A killed run leaves nothing that blocks the next.
+
+A local directory is held by a lock of the operating system. Where the file system has no locks,
+runs cannot keep each other out, but each shows by a heartbeat that it is alive. A directory in
+an object store is held by a lease.
+"""
 
 import errno
 import itertools
@@ -8,169 +13,224 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
 
 from daskdual.errors import InputError, RunError
-from daskdual.files.guarded import writing
+from daskdual.files.guarded import guarded_write
 from daskdual.files.location import Location
 
-BEAT = 2.0  # seconds between renewals of a lease
-BEATS = 8  # missed in a row, after which its holder counts as dead
+# A run counts as dead after so many heartbeats are missed in a row. A longer silence forgives
+# slower storage, but the run after a kill must wait for all of it.
+HEARTBEAT_SECONDS = 2.0
+MISSED_HEARTBEATS = 8
+# A run that is just ending removes both the lock's file and its directory, so locking may have to
+# start again. This bound only keeps that from going on for ever.
+MAX_LOCK_ATTEMPTS = 100
+LOCK_FILE_MODE = 0o666  # read and write for all, less the umask, as for any new file
+LOCK_NAME = "lock"
+HEARTBEAT_PREFIX = "alive-"
 
 
-class Hold(NamedTuple):
+class DirectoryLock(NamedTuple):
     """A run's hold on a directory."""
 
-    confirm: Callable[[], None] = lambda: None  # raises if it has been lost
-    alone: bool = True  # no other run was there as it began
-    exclusive: bool = True  # and none can come later
+    confirm: Callable[[], None] = lambda: None  # raises if the hold has been lost
+    alone: bool = True  # no other run was there as this one began
+    exclusive: bool = True  # no other run can come later
 
 
-def locked(directory: Location, subject: Location) -> AbstractContextManager[Hold]:
+class _LockOutcome(Enum):
+    ACQUIRED = auto()
+    BUSY = auto()
+    UNSUPPORTED = auto()  # the file system has no locks
+
+
+def locked(directory: Location, subject: Location) -> AbstractContextManager[DirectoryLock]:
     """Hold the directory in which `subject` is worked on, and remove it afterwards if empty."""
-    return (
-        _flock(Path(directory.url), subject) if directory.is_local else _lease(directory, subject)
-    )
+    if directory.is_local:
+        return _hold_file_lock(Path(directory.url), subject)
+    return _hold_lease(directory, subject)
 
 
-def _busy(subject: Location) -> RunError:
+def _busy_error(subject: Location) -> RunError:
     return RunError(f"another run is writing {subject}: wait for it, or choose another path")
 
 
 @contextmanager
-def _flock(directory: Path, subject: Location) -> Iterator[Hold]:
-    """A lock that the operating system drops when this process dies."""
-    descriptor, exclusive = writing(subject, _acquire, directory, subject)
+def _hold_file_lock(directory: Path, subject: Location) -> Iterator[DirectoryLock]:
+    """Hold a lock that the operating system drops when this process dies."""
+    descriptor, outcome = guarded_write(subject, _open_and_lock, directory, subject)
     try:
-        with nullcontext(True) if exclusive else _among_others(directory, subject) as alone:
-            yield Hold(alone=alone, exclusive=exclusive)
+        if outcome is _LockOutcome.ACQUIRED:
+            yield DirectoryLock(alone=True, exclusive=True)
+        else:
+            with _run_without_lock(directory, subject) as alone:
+                yield DirectoryLock(alone=alone, exclusive=False)
     finally:
         with suppress(OSError):
-            (directory / "lock").unlink()
+            (directory / LOCK_NAME).unlink()
         os.close(descriptor)
         with suppress(OSError):  # it holds a checkpoint, or the next run's lock
             directory.rmdir()
 
 
-def _acquire(directory: Path, subject: Location) -> tuple[int, bool]:
-    for _ in range(100):  # a run that is just ending removes both the file and the directory
+def _open_and_lock(directory: Path, subject: Location) -> tuple[int, _LockOutcome]:
+    """Open the lock's file and lock it, if locks exist. Return its descriptor and the outcome."""
+    for _ in range(MAX_LOCK_ATTEMPTS):
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(directory / "lock", os.O_CREAT | os.O_RDWR, 0o666)
+            descriptor = os.open(directory / LOCK_NAME, os.O_CREAT | os.O_RDWR, LOCK_FILE_MODE)
         except (NotADirectoryError, FileExistsError):
             raise InputError(f"{subject} lies inside a file: choose another path") from None
-        except FileNotFoundError:
+        except FileNotFoundError:  # a run that is ending has removed the directory
             continue
-        if (held := _try_lock(descriptor)) is not False and os.fstat(descriptor).st_nlink:
-            return descriptor, bool(held)
-        os.close(descriptor)
-        if held is False:
-            raise _busy(subject)
+        outcome = _try_lock(descriptor)
+        if outcome is _LockOutcome.BUSY:
+            os.close(descriptor)
+            raise _busy_error(subject)
+        if os.fstat(descriptor).st_nlink > 0:
+            return descriptor, outcome
+        os.close(descriptor)  # a run that is ending has removed the file
     raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
 
 
-def _try_lock(descriptor: int) -> bool | None:
-    """Whether the lock was free, or None on a file system that has no locks."""
+def _try_lock(descriptor: int) -> _LockOutcome:
     if sys.platform != "win32":
         import fcntl
 
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
-        return True
-    return None
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                return _LockOutcome.BUSY
+            return _LockOutcome.UNSUPPORTED
+        return _LockOutcome.ACQUIRED
+    return _LockOutcome.UNSUPPORTED
 
 
 @contextmanager
-def _among_others(directory: Path, subject: Location) -> Iterator[bool]:
-    """Show that this run is alive, and find out whether it is the only one."""
-    own = directory / f"alive-{uuid.uuid4().hex}"
-
-    def others() -> set[tuple[Path, bytes]]:
-        found = set()
-        for path in directory.iterdir():
-            with suppress(FileNotFoundError):
-                if path.name.startswith("alive-") and path != own:
-                    found.add((path, path.read_bytes()))
-        return found
-
-    writing(subject, own.touch)
+def _run_without_lock(directory: Path, subject: Location) -> Iterator[bool]:
+    """Show in a file that this run is alive, and yield whether it is the only one."""
+    own_file = directory / f"{HEARTBEAT_PREFIX}{uuid.uuid4().hex}"
+    guarded_write(subject, own_file.touch)
     try:
-        with _beating(lambda beat: own.write_text(str(beat))):
-            seen = others()
-            for _ in range(BEATS if seen else 0):
-                time.sleep(BEAT)
-                if not (now := others()) or now - seen:
-                    break
-            if alone := others() <= seen:
-                for path, _ in seen:
-                    path.unlink(missing_ok=True)
-            yield alone
+        with _heartbeat(lambda count: own_file.write_text(str(count))):
+            yield _find_out_if_alone(own_file)
     finally:
-        own.unlink(missing_ok=True)
+        own_file.unlink(missing_ok=True)
+
+
+def _find_out_if_alone(own_file: Path) -> bool:
+    """Watch the heartbeats of other runs. If all have stopped, remove their files."""
+    at_start = _other_heartbeats(own_file)
+    if at_start:
+        for _ in range(MISSED_HEARTBEATS):
+            time.sleep(HEARTBEAT_SECONDS)
+            latest = _other_heartbeats(own_file)
+            if not latest or not latest.issubset(at_start):  # all have left, or one is alive
+                break
+    alone = _other_heartbeats(own_file).issubset(at_start)
+    if alone:
+        for path, _ in at_start:
+            path.unlink(missing_ok=True)
+    return alone
+
+
+def _other_heartbeats(own_file: Path) -> set[tuple[Path, bytes]]:
+    """Read the heartbeat files beside this run's own, each as its path and its content."""
+    heartbeats = set()
+    for path in own_file.parent.iterdir():
+        if path.name.startswith(HEARTBEAT_PREFIX) and path != own_file:
+            with suppress(FileNotFoundError):
+                heartbeats.add((path, path.read_bytes()))
+    return heartbeats
 
 
 @contextmanager
-def _beating(renew: Callable[[int], object]) -> Iterator[None]:
+def _heartbeat(renew: Callable[[int], object]) -> Iterator[None]:
+    """Call `renew` with a rising count at each heartbeat, in a thread, until the block ends."""
     stop = threading.Event()
 
     def beat() -> None:
         for count in itertools.count():
-            if stop.wait(BEAT):
+            if stop.wait(HEARTBEAT_SECONDS):
                 return
             with suppress(Exception):  # `confirm` has the last word before anything is published
                 renew(count)
 
-    heart = threading.Thread(target=beat, daemon=True)
-    heart.start()
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
     try:
         yield
     finally:
         stop.set()
-        heart.join()
+        thread.join()
 
 
 @contextmanager
-def _lease(directory: Location, subject: Location) -> Iterator[Hold]:
-    """An object that its holder keeps rewriting. No clocks are compared."""
-    fs, path, name = directory.fs, (directory / "lock").path, uuid.uuid4().hex.encode()
-
-    def read() -> bytes | None:
-        with suppress(FileNotFoundError):
-            return bytes(fs.cat_file(path))
-        return None
-
-    def acquire() -> None:
-        seen = read()
-        for _ in range(BEATS if seen else 0):
-            time.sleep(BEAT)
-            if (now := read()) is None:
-                break
-            if now != seen:
-                raise _busy(subject)
-        if seen and read() == seen:
-            fs.rm_file(path)
-        try:
-            fs.pipe_file(path, name, mode="create")
-        except FileExistsError:
-            raise _busy(subject) from None
-
-    def confirm() -> None:
-        if not (writing(subject, read) or b"").startswith(name):
-            raise _busy(subject)
-
-    def renew(beat: int) -> None:
-        confirm()
-        fs.pipe_file(path, b"%s %d" % (name, beat))
-
-    writing(subject, acquire)
+def _hold_lease(directory: Location, subject: Location) -> Iterator[DirectoryLock]:
+    lease = _Lease(directory, subject)
+    guarded_write(subject, lease.acquire)
     try:
-        with _beating(renew):
-            yield Hold(confirm)
+        with _heartbeat(lease.renew):
+            yield DirectoryLock(confirm=lease.confirm)
     finally:
         with suppress(OSError, RunError):
-            confirm()
-            fs.rm_file(path)
+            lease.release()
+
+
+class _Lease:
+    """An object that its holder keeps rewriting. No clocks are compared."""
+
+    def __init__(self, directory: Location, subject: Location) -> None:
+        self._fs = directory.fs
+        self._path = (directory / LOCK_NAME).path
+        self._subject = subject
+        self._holder_id = uuid.uuid4().hex.encode()  # the object starts with it while it is ours
+
+    def acquire(self) -> None:
+        """Create the object, in place of any that a dead run has left."""
+        at_start = self._read()
+        if at_start:
+            self._require_silence(at_start)
+            if self._read() == at_start:
+                self._fs.rm_file(self._path)
+        try:
+            self._fs.pipe_file(self._path, self._holder_id, mode="create")
+        except FileExistsError:
+            raise _busy_error(self._subject) from None
+
+    def confirm(self) -> None:
+        """Raise an error if this run no longer holds the lease."""
+        content = guarded_write(self._subject, self._read)
+        if content is None or not content.startswith(self._holder_id):
+            raise _busy_error(self._subject)
+
+    def renew(self, count: int) -> None:
+        """Change the object, so that other runs see that its holder is alive."""
+        self.confirm()
+        self._fs.pipe_file(self._path, b"%s %d" % (self._holder_id, count))
+
+    def release(self) -> None:
+        """Remove the object, if it is still this run's."""
+        self.confirm()
+        self._fs.rm_file(self._path)
+
+    def _require_silence(self, at_start: bytes) -> None:
+        """Wait until another run's lease is released or has expired. Raise if it is renewed."""
+        for _ in range(MISSED_HEARTBEATS):
+            time.sleep(HEARTBEAT_SECONDS)
+            latest = self._read()
+            if latest is None:
+                return
+            if latest != at_start:
+                raise _busy_error(self._subject)
+
+    def _read(self) -> bytes | None:
+        try:
+            return bytes(self._fs.cat_file(self._path))
+        except FileNotFoundError:
+            return None

@@ -6,11 +6,18 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from daskdual.errors import InputError, OutputExistsError
-from daskdual.files.guarded import writing
+from daskdual.files.guarded import guarded_write
 from daskdual.files.location import Location
-from daskdual.stores.locks import Hold, locked
+from daskdual.stores.locks import DirectoryLock, locked
 from daskdual.stores.stamp import Kind, foreign_entry, read_stamp, whole_store, work_directory
 from daskdual.stores.swap import finish_swap, swap
+
+# A name with one of these endings would promise another format than Zarr.
+OTHER_FORMAT_SUFFIXES = (".nc", ".h5", ".mat", ".npy", ".npz")
+# A stage is the directory in which a store is built. Its name ends in random hexadecimal digits,
+# so that runs which cannot lock each other out never share one.
+STAGE_PREFIX = "unfinished-"
+STAGE_ID_LENGTH = 12
 
 
 @dataclass
@@ -22,22 +29,24 @@ class Output:
     overwrite: bool
 
     def __post_init__(self) -> None:
-        if self.target.name.lower().endswith(".zip"):
+        name = self.target.name.lower()
+        if name.endswith(".zip"):
             raise InputError(
                 f"{self.target} would be a zip file, which parallel writers corrupt: "
                 "write a directory, and zip it afterwards"
             )
-        if self.target.name.lower().endswith((".nc", ".h5", ".mat", ".npy", ".npz")):
+        if name.endswith(OTHER_FORMAT_SUFFIXES):
             raise InputError(f"{self.target} would be a Zarr directory: end its name in .zarr")
         if self.target.outer or self.target.is_web:
             raise InputError(f"{self.target} can only be read: choose another output path")
         self.work = work_directory(self.target)
-        self._hold, self._stages = Hold(), list[Location]()
+        self._lock = DirectoryLock()
+        self._stages: list[Location] = []
 
     def check(self) -> None:
         """Refuse a path that holds something which may not be replaced."""
         target = whole_store(self.target)
-        if not target.exists() or (target.is_directory() and not target.fs.ls(target.path)):
+        if not target.exists() or target.is_empty_directory():
             return
         stamp = read_stamp(target)
         if stamp is None or stamp.get("kind") != self.kind:
@@ -57,34 +66,40 @@ class Output:
             )
 
     @contextmanager
-    def claimed(self) -> Iterator[Hold]:
+    def claimed(self) -> Iterator[DirectoryLock]:
         """Be the only run that writes here, if locks allow, and clear what a killed one left."""
-        writing(self.target, self.check)
-        with locked(self.work, self.target) as self._hold:
-            writing(self.target, self._clear, self._hold.alone)
-            writing(self.target, self.check)
+        guarded_write(self.target, self.check)
+        with locked(self.work, subject=self.target) as lock:
+            self._lock = lock
+            guarded_write(self.target, self._clear, lock.alone)
+            # Another run, or the swap that has just been finished, may have put a store there.
+            guarded_write(self.target, self.check)
             try:
-                yield self._hold
+                yield lock
             finally:
                 with suppress(Exception):  # what stays, the next run clears
-                    self._hold.confirm()
-                    self._clear(self._hold.exclusive)
+                    lock.confirm()
+                    self._clear(lock.exclusive)
 
     def _clear(self, alone: bool) -> None:
         """Remove this run's stages and, if there is no other run, those of the dead."""
         if alone:
             finish_swap(self.target)
-        for leftover in self.work.children() if alone else self._stages:
-            if leftover.name.startswith("unfinished-"):
+            leftovers = self.work.children()
+        else:
+            leftovers = self._stages
+        for leftover in leftovers:
+            if leftover.name.startswith(STAGE_PREFIX):
                 leftover.remove()
 
     def new_stage(self) -> Location:
-        """A place in the claimed directory that no other run knows. The claim's end clears it."""
-        self._stages.append(self.work / f"unfinished-{uuid.uuid4().hex[:12]}")
-        return self._stages[-1]
+        """Name a place to build a store that no other run knows. The claim's end clears it."""
+        stage = self.work / f"{STAGE_PREFIX}{uuid.uuid4().hex[:STAGE_ID_LENGTH]}"
+        self._stages.append(stage)
+        return stage
 
     def publish(self, stage: Location) -> None:
-        """Put a whole store in place."""
-        self._hold.confirm()
-        writing(self.target, self.check)
-        writing(self.target, swap, stage, self.target)
+        """Move the whole store at `stage` to the output path."""
+        self._lock.confirm()
+        guarded_write(self.target, self.check)
+        guarded_write(self.target, swap, stage, self.target)

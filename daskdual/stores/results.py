@@ -1,69 +1,105 @@
 """Store a decomposition, and open it again."""
 
-import itertools
 import uuid
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import zarr
 
-from daskdual.dual import DualArray
+from daskdual.arrays.parts import Part
+from daskdual.decompose.grams import grams_of
+from daskdual.dual import DualArray, is_ordinary
 from daskdual.errors import InputError, PathNotFoundError
-from daskdual.fields.labels import labels_of
-from daskdual.files.guarded import corrupt, reading
+from daskdual.fields.field import field_of
+from daskdual.files.guarded import corrupt_error, guarded_read
 from daskdual.files.identity import digest
 from daskdual.files.location import Location, PathLike
-from daskdual.passes.grams import grams_of
-from daskdual.result import DualSVD, Errors, Quality
+from daskdual.linalg.error_estimates import Errors
+from daskdual.linalg.unseen import Unseen
+from daskdual.quality import Quality
+from daskdual.result import DualSVD
+from daskdual.stores.fields import FORMAT_3_KEY, FieldWriter, read_field
 from daskdual.stores.group import Entry, row_chunks, write_group
-from daskdual.stores.labels import label_entries, stored_labels
 from daskdual.stores.output import Output
 from daskdual.stores.stamp import read_stamp, whole_store
 
 PARTS = ("standard", "infinitesimal")
-MODES = 10
+MODES_IN_CHUNK = 10  # so that drawing one mode does not read them all
 
 
 def save_svd(
-    f: DualSVD, path: PathLike, overwrite: bool, storage_options: Mapping[str, Any] | None
+    f: DualSVD, path: PathLike, *, overwrite: bool, storage_options: Mapping[str, Any] | None
 ) -> None:
-    """See `DualSVD.to_zarr`."""
-    output = Output(Location.of(path, storage_options), "result", overwrite)
+    """Write a decomposition to a path, where nothing appears until the result is whole."""
+    output = Output(Location.of(path, storage_options), kind="result", overwrite=overwrite)
     with output.claimed():
         write_svd(f, output)
 
 
 def write_svd(f: DualSVD, output: Output) -> None:
     """Write a decomposition to an output that is already claimed."""
-    labels, record = labels_of(f), None
-    names = ("row", "mode", "other_mode", "product")
-    row, mode, other, product = map(labels.free_name, names) if labels else names
-    dims = {"U": (row, mode), "S": (mode,), "V": (labels.time if labels else "column", mode)}
+    field = field_of(f)
+
+    def free_name(name: str) -> str:
+        return field.free_name(name) if field else name
+
+    row = free_name("row")
+    column = field.time_axis.dim if field else "column"
+    mode = free_name("mode")
+    parts = PARTS[:1] if all(map(is_ordinary, f)) else PARTS
     entries = {}
-    for name, part in itertools.product("USV", PARTS):
-        data = getattr(getattr(f, name), part)
-        # A few modes to a chunk, so that drawing one does not read them all.
-        chunks = None if name == "S" else (row_chunks(data)[0], min(f.rank, MODES))
-        entries[f"{name}_{part}"] = Entry(data, dims[name], chunks)
-    entries["gram"] = Entry(grams_of(f), (product, mode, other))
-    residuals = labels.free_name("residuals") if labels else "residuals"
-    entries[residuals] = Entry(f.residuals, (mode,))
-    if labels:
-        more, record = label_entries(labels, entries, row)
-        entries |= more
-    stamp = {
+    for part in parts:
+        entries[f"U_{part}"] = _factor_entry(getattr(f.U, part), dims=(row, mode))
+    for part in parts:
+        entries[f"S_{part}"] = Entry(getattr(f.S, part), dims=(mode,))
+    for part in parts:
+        entries[f"V_{part}"] = _factor_entry(getattr(f.V, part), dims=(column, mode))
+    entries["gram"] = Entry(grams_of(f), dims=(free_name("product"), mode, free_name("other_mode")))
+    entries[free_name("residuals")] = Entry(f.residuals, dims=(mode,))
+
+    quality = f._quality
+    stamp: dict[str, Any] = {
         "form": f.form,
         "parameters": dict(f.parameters),
-        "errors": asdict(f.errors),
+        "errors": {"re1": f.errors.re1, "re2": f.errors.re2, "floor": f.errors.floor},
         "norms": list(f.norms),
         "input": dict(f.source),
-        "labels": record,
-        "quality": f._quality._asdict() | {"residuals": residuals},
+        "labels": None,
+        "quality": {
+            "residuals": free_name("residuals"),
+            "following": quality.following,
+            "unconverged": quality.unconverged,
+            "sweeps": quality.sweeps,
+            "updates": quality.updates,
+            "neglected": quality.neglected,
+        },
     }
-    write_group(output, entries, stamp)
+    if parts != PARTS:
+        stamp["ordinary"] = True
+        stamp["format_version"] = 3
+    if unseen := quality.unseen:
+        entries[free_name("leak")] = Entry(unseen.leak, dims=(mode, free_name("other_mode")))
+        stamp["quality"]["unseen"] = {
+            "dropped": unseen.dropped,
+            "leak": free_name("leak"),
+            "error": unseen.error,
+            "total": unseen.total,
+        }
+        stamp["format_version"] = 3
+    if field:
+        writer = FieldWriter(field, taken=list(entries), row_dim=row)
+        entries |= writer.entries
+        stamp["labels"] = writer.record
+        if FORMAT_3_KEY in writer.record:
+            stamp["format_version"] = 3
+    write_group(output, entries, stamp=stamp)
+
+
+def _factor_entry(data: Part, dims: tuple[str, str]) -> Entry:
+    rows, modes = row_chunks(data)
+    return Entry(data, dims=dims, chunks=(rows, min(modes, MODES_IN_CHUNK)))
 
 
 def open_svd(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> DualSVD:
@@ -88,25 +124,24 @@ def open_svd(path: PathLike, *, storage_options: Mapping[str, Any] | None = None
         If it is not a whole result, or comes from a newer format.
     """
     place = Location.of(path, storage_options)
-    return reading(place, _open, place)
+    return guarded_read(place, _open, place)
 
 
 def is_result(place: Location) -> bool:
     """Whether a result is there, whole or not."""
-    if not reading(place, place.is_directory):
+    if not guarded_read(place, place.is_directory):
         return False
-    stamp = reading(place, read_stamp, place) if reading(place, place.offers, "zarr.json") else None
-    return (
-        stamp.get("kind") == "result"
-        if stamp
-        else reading(place, place.offers, "U_standard/zarr.json")
-    )
+    if guarded_read(place, place.offers, "zarr.json"):
+        stamp = guarded_read(place, read_stamp, place)
+        if stamp:
+            return stamp.get("kind") == "result"
+    return guarded_read(place, place.offers, "U_standard/zarr.json")
 
 
 def _open(place: Location) -> DualSVD:
     place = whole_store(place)
     stamp = read_stamp(place)
-    if stamp is None and not place.exists():
+    if stamp is None and (not place.exists() or place.is_empty_directory()):
         raise PathNotFoundError(f"{place} does not exist: check the path of the result")
     if stamp is None or stamp.get("kind") != "result":
         raise InputError(
@@ -117,60 +152,85 @@ def _open(place: Location) -> DualSVD:
             name: zarr.open_array(place.store(), path=name, mode="r") for name in stamp["arrays"]
         }
     except FileNotFoundError as error:
-        raise corrupt(place, error) from None
+        raise corrupt_error(place, error) from None
     if not place.is_web:  # which cannot be listed; a lost chunk then reads as NaN
         _require_chunks(place, arrays)
-    root = _root(place)
+    version = _version_of(place)
 
     def lazy(name: str) -> da.Array:
-        return _Factor(arrays[name], place, root).lazy()
+        return _StoredArray(arrays[name], place=place, version=version).lazy()
 
-    U, V = (DualArray(*(lazy(f"{name}_{part}") for part in PARTS)) for name in "UV")
-    S = DualArray(*(arrays[f"S_{part}"][:] for part in PARTS))
-    errors, norms = Errors(**stamp["errors"]), tuple(stamp["norms"])
-    labels = stamp["labels"] and stored_labels(stamp["labels"], arrays, lazy)
+    parts = PARTS[:1] if stamp.get("ordinary") else PARTS
     return DualSVD(
-        U,
-        S,
-        V,
-        stamp["form"],
-        errors,
-        norms,
-        stamp["parameters"],
-        stamp["input"],
-        labels,
-        np.asarray(arrays["gram"][...]),
-        _quality(stamp["quality"], arrays) if stamp["format_version"] > 1 else Quality(),
+        U=DualArray(*(lazy(f"U_{part}") for part in parts)),
+        S=DualArray(*(arrays[f"S_{part}"][:] for part in parts)),
+        V=DualArray(*(lazy(f"V_{part}") for part in parts)),
+        form=stamp["form"],
+        errors=Errors(**stamp["errors"]),
+        norms=tuple(stamp["norms"]),
+        parameters=stamp["parameters"],
+        source=stamp["input"],
+        _field=read_field(stamp["labels"], arrays, lazy) if stamp["labels"] else None,
+        _grams=np.asarray(arrays["gram"][...]),
+        _quality=_read_quality(stamp, arrays),
+        _reads_store=True,
     )
 
 
-def _quality(record: Mapping[str, Any], arrays: Mapping[str, Any]) -> Quality:
-    residuals, missed = arrays[record["residuals"]][...], tuple(record["unconverged"])
-    updating = record.get("updates", 0), record.get("neglected")
-    return Quality(residuals, record["following"], missed, record["sweeps"], *updating)
+def _read_quality(stamp: Mapping[str, Any], arrays: Mapping[str, Any]) -> Quality:
+    if stamp["format_version"] == 1:
+        return Quality()
+    record = stamp["quality"]
+    unseen = None
+    if bounds := record.get("unseen"):
+        unseen = Unseen(
+            dropped=bounds["dropped"],
+            leak=arrays[bounds["leak"]][...],
+            error=bounds["error"],
+            total=bounds["total"],
+        )
+    return Quality(
+        residuals=arrays[record["residuals"]][...],
+        following=record["following"],
+        unconverged=tuple(record["unconverged"]),
+        sweeps=record["sweeps"],
+        updates=record.get("updates", 0),
+        neglected=record.get("neglected"),
+        unseen=unseen,
+    )
 
 
-def _root(place: Location) -> str:
+def _version_of(place: Location) -> str:
+    """A hash of a result's metadata, which changes when another result takes its place."""
     return digest((place / "zarr.json").read())
 
 
-class _Factor:
-    """A stored array that notices when its result is replaced, and does not mix the two."""
+class _StoredArray:
+    """An array of a result. It notices when the result is replaced, and does not mix the two."""
 
-    def __init__(self, array: "zarr.Array[Any]", place: Location, root: str) -> None:
-        self.array, self.place, self.root = array, place, root
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+    def __init__(self, array: "zarr.Array[Any]", *, place: Location, version: str) -> None:
+        self.array = array
+        self.place = place
+        self.version = version
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.ndim = array.ndim
 
     def lazy(self) -> da.Array:
-        name, meta = f"{self.array.basename}-{uuid.uuid4().hex}", np.empty((0, 0), self.dtype)
-        factor: da.Array = da.from_array(self, self.array.chunks, name, fancy=False, meta=meta)
-        return factor
+        array: da.Array = da.from_array(
+            self,
+            chunks=self.array.chunks,
+            name=f"{self.array.basename}-{uuid.uuid4().hex}",
+            fancy=False,
+            meta=np.empty((0, 0), self.dtype),
+        )
+        return array
 
     def __getitem__(self, index: Any) -> Any:
         try:
-            return reading(self.place, self.array.__getitem__, index)
+            return guarded_read(self.place, self.array.__getitem__, index)
         finally:
-            if reading(self.place, _root, self.place) != self.root:
+            if guarded_read(self.place, _version_of, self.place) != self.version:
                 raise InputError(f"{self.place} was replaced after it was opened: open it again")
 
 
@@ -179,7 +239,8 @@ def _require_chunks(place: Location, arrays: Mapping[str, "zarr.Array[Any]"]) ->
     present = {name.lstrip("/") for name in place.contents()}
     for name, array in arrays.items():
         for index in np.ndindex(*array.cdata_shape):
-            if (key := "/".join((name, "c", *map(str, index)))) not in present:
+            key = "/".join((name, "c", *map(str, index)))
+            if key not in present:
                 raise InputError(
                     f"{place} is incomplete, {key} is missing: copy or compute it again"
                 )

@@ -7,9 +7,10 @@ from typing import Any, Literal, TypeAlias
 from daskdual.errors import InputError
 from daskdual.files.location import Location
 
-FORMAT_VERSION = 2
-WRITTEN = {"result": 2, "matrix": 1}  # each kind in the oldest version that holds it
-KEY = "daskdual"
+FORMAT_VERSION = 3  # the newest that can be read
+# A store is written in the oldest version that holds it, which for most is this one.
+WRITTEN = {"result": 2, "matrix": 1}
+KEY = "daskdual"  # of the stamp, among the attributes of the group
 
 Kind: TypeAlias = Literal["result", "matrix"]
 
@@ -23,24 +24,22 @@ def whole_store(target: Location) -> Location:
     """Where the store at a path can be read. It is elsewhere only while it is being replaced."""
     if target.is_local:
         replaced = work_directory(target) / "replaced"
-        return replaced if not target.exists() and replaced.exists() else target
+        if not target.exists() and replaced.exists():
+            return replaced
+        return target
     successor = str(_attributes(target).get("successor"))
-    return (
-        work_directory(target) / successor if re.fullmatch(r"unfinished-\w+", successor) else target
-    )
+    if re.fullmatch(r"unfinished-\w+", successor):
+        return work_directory(target) / successor
+    return target
 
 
 def _attributes(place: Location) -> dict[str, Any]:
+    """What a group holds under our key, or nothing if no such group is there."""
     try:
         return dict(json.loads((place / "zarr.json").read())["attributes"][KEY])
-    except (
-        FileNotFoundError,
-        NotADirectoryError,
-        IsADirectoryError,
-        ValueError,
-        KeyError,
-        TypeError,
-    ):
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return {}
+    except (ValueError, KeyError, TypeError):  # the metadata is torn, or is not ours
         return {}
 
 

@@ -6,9 +6,24 @@ import json
 import os
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
-from daskdual.files.location import Location, each
+from daskdual.files.location import Location, call_for_each
 from daskdual.stores.stamp import KEY, whole_store, work_directory
+
+METADATA = "/zarr.json"  # the end of the path of a group's or an array's metadata
+# Where the old store waits, in the work directory, on a system that cannot exchange two names.
+REPLACED = "replaced"
+# Linux's values for `renameat2`: paths are taken from the working directory, and are exchanged.
+AT_FDCWD = -100
+RENAME_EXCHANGE = 2
+
+
+class _Objects(NamedTuple):
+    """The objects of a group, each by the rest of its path, without the root's metadata."""
+
+    chunks: list[str]
+    array_metadata: list[str]
 
 
 def swap(stage: Location, target: Location) -> None:
@@ -25,41 +40,57 @@ def swap(stage: Location, target: Location) -> None:
 def finish_swap(target: Location) -> None:
     """Complete or undo a swap that was cut short."""
     source = whole_store(target)
-    if source != target and target.is_local:
-        Path(source.url).rename(target.url)
-    elif source != target:
-        _copy(source, target)
-    (work_directory(target) / "replaced").remove()
+    if source != target:
+        if target.is_local:
+            Path(source.url).rename(target.url)
+        else:
+            _copy(source, target)
+    (work_directory(target) / REPLACED).remove()
 
 
 def _copy(stage: Location, target: Location) -> None:
-    fs, root = stage.fs, "/zarr.json"
+    """Replace the objects at `target` by those at `stage`, the root's metadata last."""
+    fs = stage.fs
+    # Metadata goes first and comes last, so other readers see an array only while all of its
+    # chunks are there.
+    old = _list_objects(target)
+    for names in (old.array_metadata, old.chunks):
+        if names:
+            call_for_each(fs.rm_file, _paths(target, names))
+    new = _list_objects(stage)
+    for names in (new.chunks, new.array_metadata, [METADATA]):
+        if names:
+            call_for_each(fs.cp_file, _paths(stage, names), _paths(target, names))
 
-    def batches(place: Location) -> tuple[list[str], list[str]]:
-        names = list(place.contents())
-        metadata = [name for name in names if name.endswith(root) and name != root]
-        return [name for name in names if not name.endswith(root)], metadata
 
-    # Other readers see an array only while all of its chunks are there.
-    for names in filter(None, batches(target)[::-1]):
-        each(fs.rm_file, [target.path + name for name in names])
-    for names in filter(None, (*batches(stage), [root])):
-        each(fs.cp_file, *([place.path + name for name in names] for place in (stage, target)))
+def _list_objects(group: Location) -> _Objects:
+    names = list(group.contents())
+    return _Objects(
+        chunks=[name for name in names if not name.endswith(METADATA)],
+        array_metadata=[name for name in names if name.endswith(METADATA) and name != METADATA],
+    )
+
+
+def _paths(group: Location, names: list[str]) -> list[str]:
+    return [group.path + name for name in names]
 
 
 def _rename(stage: Path, target: Path) -> None:
-    for path in (*stage.rglob("*"), stage):  # or a power cut could leave a whole store's shell
+    """Move a local store into place. What was at `target` ends up at `stage`."""
+    # Without this, a power cut could leave a store that looks whole and has empty files.
+    for path in (*stage.rglob("*"), stage):
         _sync(path)
     if not target.exists():
         stage.rename(target)
     elif not _exchange(stage, target):
-        replaced = target.rename(stage.with_name("replaced"))
+        replaced = target.rename(stage.with_name(REPLACED))
         stage.rename(target)
         replaced.rename(stage)
     _sync(target.parent)
 
 
 def _sync(path: Path) -> None:
+    """Flush a file or a directory to the disk."""
     if sys.platform != "win32":
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -71,8 +102,10 @@ def _sync(path: Path) -> None:
             os.close(descriptor)
 
 
-def _exchange(a: Path, b: Path) -> bool:
-    """Swap two directories in one step, where the system can."""
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two directories in one step, and return whether the system could."""
     renameat2 = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    here, exchange = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
-    return renameat2 is not None and renameat2(here, bytes(a), here, bytes(b), exchange) == 0
+    if renameat2 is None:
+        return False
+    status: int = renameat2(AT_FDCWD, bytes(first), AT_FDCWD, bytes(second), RENAME_EXCHANGE)
+    return status == 0

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskdual.arrays.parts import Array
-from daskdual.dense.lift import compact_parameters
-from daskdual.dense.products import adjoint, project
+from daskdual.decompose.grams import grams_of
 from daskdual.errors import InputError, InputTypeError
-from daskdual.passes.grams import grams_of
+from daskdual.linalg.lift import compact_parameters
+from daskdual.linalg.products import adjoint, project
 from daskdual.result import DualSVD
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Coupling:
     """With C = U_s* A_i and R = C V_s, all divided by the largest singular value."""
 
@@ -24,22 +24,24 @@ class Coupling:
 
     @classmethod
     def of(cls, f: DualSVD) -> "Coupling":
-        """From the factors alone."""
+        """Work out the coupling from the factors of a result alone."""
         if not isinstance(f, DualSVD):
             raise InputTypeError(f"expected a DualSVD, but got a {type(f).__name__}: see open_svd")
-        P, UU, Q, VV = grams = grams_of(f)
+        grams = grams_of(f)
         if not np.isfinite(grams).all():
             raise InputError("A_i is too large beside A_s to compare modes: rescale it")
-        S, S_i = (
-            part.astype(float) / float(f.S.standard[0])
-            for part in (f.S.standard, f.S.infinitesimal)
-        )
+        P, UU, Q, VV = grams
+        largest = float(f.S.standard[0])
+        S = f.S.standard.astype(float) / largest
+        S_i = f.S.infinitesimal.astype(float) / largest
         R = P * S + np.diag(S_i) + S[:, None] * adjoint(Q)
         CC = R @ adjoint(R) + S[:, None] * (VV - project(Q, Q)) * S
-        compact = P if f.form == "compact" else compact_parameters(S.astype(f.S.dtype), R)[0]
+
+        compact_P = P if f.form == "compact" else compact_parameters(S.astype(f.S.dtype), R)[0]
         outside = np.maximum(np.diagonal(UU - project(P, P)).real, 0)
-        lengths = np.sqrt(outside + np.sum(np.abs(compact) ** 2, axis=0))
-        return cls(S, R, CC, P, compact / np.where(lengths > 0, lengths, np.inf))
+        lengths = np.sqrt(outside + np.sum(np.abs(compact_P) ** 2, axis=0))
+        cosines = compact_P / np.where(lengths > 0, lengths, np.inf)
+        return cls(S=S, R=R, CC=CC, P=P, cosines=cosines)
 
     @property
     def shares(self) -> Array:
@@ -53,3 +55,10 @@ class Coupling:
         turning = abs((w @ self.R @ (w.conj() * self.S)).imag)
         sizes = np.linalg.norm(w * self.S) * np.sqrt(abs(w @ self.CC @ w.conj()))
         return min(float(turning / sizes), 1.0) if sizes else 0.0
+
+    def main_cosines(self, participation: Array) -> tuple[float, float]:
+        """The cosines of Wei, Ding and Wei, for the two modes that take most part in a wave."""
+        main = np.argsort(-participation, kind="stable")[:2]
+        j = main.min()
+        k = main.max()
+        return float(self.cosines[j, k].real), float(self.cosines[k, j].real)

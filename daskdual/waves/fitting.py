@@ -1,109 +1,147 @@
-"""The least-squares fit of some exponentials exp((g + iω) t) to the courses of all modes."""
+"""The least-squares fit of lines to the time courses of all modes at once.
 
+A line is an exponential exp((g + iω) t), with a growth g and a frequency ω, times a pattern.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from daskdual.arrays.parts import Array
-from daskdual.waves.record import Record, span
+from daskdual.linalg.products import orthogonal_part
+from daskdual.waves.record import DEPENDENT, Record
 
-SLOWEST = 1 / 8  # cycles over the record
-GROWTH = 20  # the most e-foldings over the record
+FEWEST_CYCLES = 1 / 8  # over the record. A slower line is a trend, and would make the fit singular.
+MOST_GROWTH = 20  # e-foldings over the record, at which a line is gone within a tenth of it
+MOST_STEPS = 30  # of Gauss and Newton, who need about five once they are near
+ROUGH_STEPS = 3  # after which a line's remains no longer hide others
+# The fit has settled when a step gains this share of the noise at one frequency.
+SETTLED = 0.01
+DAMPINGS = np.geomspace(1e-6, 1e2, 5)  # Marquardt's, tried in turn until a step gains
 
 
-def pairs(waves: Array) -> Array:
-    """The real and the imaginary parts of some columns, side by side."""
-    return np.column_stack([waves.real, waves.imag])
+class Linearisation(NamedTuple):
+    """A small change of each growth, and then each frequency, adds Re(slope · pattern)."""
+
+    slopes: Array  # a column for each
+    patterns: Array  # a row for each
+    gram: Array  # the inner products of those changes
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The courses as the slow functions plus Re(waves · patterns), for given rates g + iω."""
+class LineFit:
+    """The kept courses as the slow functions plus Re(courses · patterns), for given g + iω."""
 
     record: Record
     rates: Array
 
-    @cached_property
-    def offsets(self) -> Array:
-        """The times, from the middle of the record."""
-        return np.asarray(self.record.times - self.record.times[-1] / 2)
+    def __len__(self) -> int:
+        return len(self.rates)
 
     @cached_property
-    def waves(self) -> Array:
-        """A column of unit length for each rate."""
-        waves = np.exp(np.outer(self.offsets, self.rates))
-        return np.asarray(waves / np.linalg.norm(waves, axis=0))
+    def courses(self) -> Array:
+        """A column of unit length for each line."""
+        courses = np.exp(np.outer(self.record.centred_times, self.rates))
+        return np.asarray(courses / np.linalg.norm(courses, axis=0))
 
     @cached_property
-    def basis(self) -> Array:
-        """Of all that the model can give."""
-        return span(self._columns)
-
-    @property
-    def _columns(self) -> Array:
-        return np.hstack([pairs(self.waves), self.record.slow])
+    def _factors(self) -> tuple[Array, Array]:
+        """An orthonormal basis of the model, and the map from it to the model's coefficients."""
+        columns = np.hstack([self.courses.real, self.courses.imag, self.record.slow])
+        U, S, Vh = np.linalg.svd(columns, full_matrices=False)
+        is_independent = DEPENDENT * S[0] < S
+        return U[:, is_independent], Vh[is_independent].T / S[is_independent]
 
     @cached_property
     def patterns(self) -> Array:
-        """A complex row for each rate."""
-        k = len(self.rates)
-        found = np.linalg.lstsq(self._columns, self.record.kept, rcond=1e-10)[0]
-        return np.asarray(found[:k] - 1j * found[k : 2 * k])
+        """A complex row for each line."""
+        basis, to_coefficients = self._factors
+        coefficients = to_coefficients @ (basis.T @ self.record.kept)
+        count = len(self)
+        return np.asarray(coefficients[:count] - 1j * coefficients[count : 2 * count])
 
-    def rest(self, x: Array) -> Array:
-        """What the model cannot give of some series."""
-        return np.asarray(x - self.basis @ (self.basis.T @ x))
+    def own_plane(self, line: int) -> Array:
+        """Two orthonormal series that one line adds to what the rest of the model can give."""
+        basis, to_coefficients = self._factors
+        readers, _ = np.linalg.qr(to_coefficients[[line, line + len(self)]].T)
+        return np.asarray(basis @ readers)
+
+    def unexplained(self, series: Array) -> Array:
+        """The part of some series that the model cannot give."""
+        basis, _ = self._factors
+        if np.iscomplexobj(series):  # real products take half the time
+            return self.unexplained(np.ascontiguousarray(series).view(float)).view(complex)
+        return orthogonal_part(basis, series)
 
     @cached_property
     def residual(self) -> Array:
-        """Of the courses."""
-        return self.rest(self.record.kept)
+        """The kept courses without the lines and the slow functions."""
+        return self.unexplained(self.record.kept)
 
     @cached_property
     def misfit(self) -> float:
-        """Its energy."""
+        """The energy of the residual."""
         return float(np.sum(self.residual**2))
 
-    def widths(self) -> Array:
-        """How finely each frequency is resolved, in the part of the record where its wave is."""
-        weights = np.abs(self.waves) ** 2
-        spread = self.offsets**2 @ weights - (self.offsets @ weights) ** 2
-        return np.asarray(2 * np.pi / np.sqrt(12 * spread + 1))
+    @cached_property
+    def resolutions(self) -> Array:
+        """For each line, the frequency that makes one cycle over the time for which it lasts."""
+        times = self.record.centred_times
+        weights = np.abs(self.courses) ** 2
+        variances = times**2 @ weights - (times @ weights) ** 2
+        durations = np.sqrt(12 * variances + 1)  # of n even steps, whose variance is (n² − 1) / 12
+        return np.asarray(2 * np.pi / durations)
 
-    def linearised(self) -> tuple[Array, Array, Array]:
-        """The model moves by Re(slope · pattern) with each g, then each ω; and their Gram."""
-        slopes = self.rest(self.offsets[:, None] * self.waves)
-        slopes, patterns = np.hstack([slopes, 1j * slopes]), np.vstack([self.patterns] * 2)
-        mixed = (slopes.conj().T @ slopes) * (patterns.conj() @ patterns.T)
-        return slopes, patterns, (mixed + (slopes.T @ slopes) * (patterns @ patterns.T)).real / 2
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        """How the model changes with its rates, when the patterns are fitted anew."""
+        slopes = self.unexplained(self.record.centred_times[:, None] * self.courses)
+        slopes = np.hstack([slopes, 1j * slopes])
+        patterns = np.vstack([self.patterns, self.patterns])
+        return Linearisation(slopes=slopes, patterns=patterns, gram=gram_of(slopes, patterns))
 
-    def without(self, j: int | list[int]) -> "Fit":
-        """The fit of all the other rates."""
-        return Fit(self.record, np.delete(self.rates, j))
+    def with_lines_at(self, frequencies: Array) -> "LineFit":
+        """The fit with further lines, which neither grow nor decay."""
+        return LineFit(self.record, rates=np.append(self.rates, 1j * frequencies))
 
-    def refined(self, steps: int = 30) -> "Fit":
-        """By Levenberg and Marquardt. SciPy's would need the Jacobian of every entry."""
-        fit, damping, k = self, 1e-4, len(self.rates)
-        most, least = GROWTH / self.record.times[-1], SLOWEST * self.record.resolution
-        for _ in range(steps if k else 0):
-            slopes, patterns, H = fit.linearised()
-            pull = np.sum((slopes.T @ fit.residual) * patterns, axis=1).real
-            while damping < 1e6:
-                damped = H + damping * np.diag(np.diagonal(H))
-                move = np.linalg.lstsq(damped, pull, rcond=None)[0]
-                growth = np.clip(fit.rates.real + move[:k], -most, most)
-                frequency = np.clip(fit.rates.imag + move[k:], least, np.pi - least)
-                if (trial := Fit(self.record, growth + 1j * frequency)).misfit <= fit.misfit:
-                    break
-                damping *= 10
-            else:
-                break
-            settled, fit, damping = (
-                fit.misfit - trial.misfit < 1e-7 * fit.misfit,
-                trial,
-                damping / 10,
-            )
-            if settled:
+    def without(self, lines: Sequence[int]) -> "LineFit":
+        """The fit of all the other lines."""
+        return LineFit(self.record, rates=np.delete(self.rates, lines))
+
+    def refined(self, steps: int = MOST_STEPS) -> "LineFit":
+        """Move the rates to the least misfit. SciPy would need the Jacobian of every entry."""
+        fit = self
+        for _ in range(steps if len(self) else 0):
+            better = fit._improved()
+            gain = fit.misfit - better.misfit
+            fit = better
+            if gain <= SETTLED * fit.misfit / len(self.record.times):
                 break
         return fit
+
+    def _improved(self) -> "LineFit":
+        """Take one step of Levenberg and Marquardt, or none if none gains."""
+        slopes, patterns, gram = self.linearisation
+        gradient = np.sum((slopes.T @ self.residual) * patterns, axis=1).real
+        sizes = np.sqrt(np.maximum(np.diagonal(gram), np.finfo(float).tiny))
+        cosines = gram / sizes / sizes[:, None]
+        most_growth = MOST_GROWTH / self.record.times[-1]
+        slowest = FEWEST_CYCLES * self.record.resolution
+        for damping in DAMPINGS:
+            move = np.linalg.solve(cosines + damping * np.eye(len(gram)), gradient / sizes) / sizes
+            growths = np.clip(self.rates.real + move[: len(self)], -most_growth, most_growth)
+            frequencies = np.clip(self.rates.imag + move[len(self) :], slowest, np.pi - slowest)
+            trial = LineFit(self.record, rates=growths + 1j * frequencies)
+            if trial.misfit <= self.misfit:
+                return trial
+        return self
+
+
+def gram_of(courses: Array, patterns: Array) -> Array:
+    """The inner products of the fields Re(course · pattern), for each column and its row."""
+    hermitian = (courses.conj().T @ courses) * (patterns.conj() @ patterns.T)
+    bilinear = (courses.T @ courses) * (patterns @ patterns.T)
+    return np.asarray((hermitian + bilinear).real / 2)

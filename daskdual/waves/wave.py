@@ -1,19 +1,22 @@
 """A travelling wave, its own field, and its description."""
 
+import dataclasses
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from daskdual.arrays.parts import Array, Part
-from daskdual.dual import DualArray, with_labels
-from daskdual.fields.labels import Labels, labels_of
-from daskdual.fields.maps import as_field
-from daskdual.markup import table
+from daskdual.dual import DualArray, with_field
+from daskdual.fields.field import Field, field_of
+from daskdual.fields.maps import label_matrix
+from daskdual.markup import html_table
 from daskdual.result import DualSVD
 from daskdual.waves.maps import wave_maps
+from daskdual.waves.motion import Motion
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +29,8 @@ class Wave:
         In the data's time unit: the amplitude goes as exp(growth · t).
     period_interval : (float, float)
         The 95% interval of the period.
+    harmonic_of : Wave or None
+        The wave whose frequency this one's is a whole multiple of, if there is one.
     unit : str or None
         That unit, if it is known.
     p_value : float
@@ -37,7 +42,7 @@ class Wave:
         False for a wave whose phase wanders, or that comes and goes. It forgets its phase in
         the time −1 / `growth`.
     variance_fraction : float
-        Its share of ‖A_s‖².
+        Its share of ‖A_s‖². Those of all the waves of a result add up to 1 at most.
     modes : tuple of int
         The modes that hold most of it, counted from 0. Two, unless the SVD has mixed it.
     score : float
@@ -58,12 +63,58 @@ class Wave:
     p_value: float
     travelling_index: float
     steady: bool
+    harmonic_of: "Wave | None" = dataclasses.field(default=None, kw_only=True)
     # The wave is U_s · pattern · course, or for a real field the real part of that.
-    _result: DualSVD = field(kw_only=True)
-    _rate: complex = field(kw_only=True)
-    _pattern: Array = field(kw_only=True)
-    _course: Part = field(kw_only=True)
-    _change: Part = field(kw_only=True)
+    _result: DualSVD = dataclasses.field(kw_only=True)
+    _rate: complex = dataclasses.field(kw_only=True)
+    _pattern: Array = dataclasses.field(kw_only=True)
+    _course: Part = dataclasses.field(kw_only=True)
+    _change: Part = dataclasses.field(kw_only=True)
+
+    @property
+    def frequency(self) -> float:
+        """Its cycles in one `unit` of time. For times in seconds, that is in hertz."""
+        return 1 / self.period
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The shortest and the longest period that it covers, at half of its power."""
+        field = field_of(self._result)
+        # A record shows no line as narrower than one cycle over its length.
+        resolved = math.pi / field.time_axis.elapsed[-1] if field else 0
+        half_width = math.hypot(self.growth, resolved)
+        centre = 2 * math.pi / self.period
+        longest = 2 * math.pi / (centre - half_width) if centre > half_width else math.inf
+        return 2 * math.pi / (centre + half_width), longest
+
+    @property
+    def direction(self) -> dict[str, float] | None:
+        """The unit vector in which its crests move, or None if they move in several directions.
+
+        Its parts are "eastward" and "northward" on the globe, and else go by the names of the
+        coordinates. Like `speed` and `wavelength` it is a mean over the first variable's points,
+        weighted by the wave's power, and asking for it reads the wave's modes.
+        """
+        return self._motion.direction
+
+    @property
+    def speed(self) -> float:
+        """The speed of its crests: in m/s on the globe, and else in the units of grid and time."""
+        return self._motion.speed
+
+    @property
+    def wavelength(self) -> float:
+        """The distance from crest to crest: in metres on the globe, and else in the grid's unit."""
+        return self._motion.wavelength
+
+    @cached_property
+    def _motion(self) -> Motion:
+        field = field_of(self._result)
+        if field is None:
+            return Motion()
+        grid = field.grid()
+        (amplitudes,) = field.to_maps(self._amplitudes()[:, None], grid)
+        return Motion.of(amplitudes, grid, period=self.period, unit=self.unit)
 
     def _shape(self) -> Part:
         """U_s · pattern. Trailing modes that hold next to none of it are not read."""
@@ -76,11 +127,11 @@ class Wave:
         f, shape = self._result, da.asarray(self._shape())[:, None]
         parts = (shape * da.asarray(x)[None, :] for x in (self._course, self._change))
         parts = ((x if f.U.dtype.kind == "c" else x.real).astype(f.U.dtype) for x in parts)
-        return with_labels(DualArray(*parts), f._labels)
+        return with_field(DualArray(*parts), f._field)
 
     def to_xarray(self) -> Any:
         """The wave's field as a lazy `xarray.DataArray`, on the input's coordinates."""
-        return as_field(self.reconstruct().standard, labels_of(self._result))
+        return label_matrix(self.reconstruct().standard, field_of(self._result), with_fit=False)
 
     def maps(self, variable: str | None = None) -> Any:
         """Its amplitude, phase and phase velocity at each point.
@@ -99,13 +150,15 @@ class Wave:
             length. Both are in m/s on latitudes and longitudes, and else in the units of the
             coordinates and of time. They mean little where the amplitude is small.
         """
-        labels = labels_of(self._result) or Labels.of_rows(self._result.shape[0])
-        return wave_maps(self._amplitudes(), self.period, labels.variable(variable))
+        field = field_of(self._result) or Field.stand_in(self._result.shape[0])
+        return wave_maps(self._amplitudes(), self.period, field, grid=field.grid(variable))
 
     def _amplitudes(self) -> Array:
         """For each row the a for which the wave is about Re(a exp(2π i t / period))."""
-        course, labels = np.asarray(self._course), labels_of(self._result)
-        turned = course @ np.exp(-1j * self._rate.imag * labels.elapsed) if labels else course[0]
+        course, field = np.asarray(self._course), field_of(self._result)
+        turned = (
+            course @ np.exp(-1j * self._rate.imag * field.time_axis.elapsed) if field else course[0]
+        )
         size = np.linalg.norm(course) / math.sqrt(len(course))
         shape: Array = np.asarray(self._shape()) * size * np.exp(1j * np.angle(turned))
         return shape if self._rate.imag > 0 else shape.conj()
@@ -119,16 +172,23 @@ class Wave:
         )
 
     def _repr_html_(self) -> str:
-        return table("Wave", zip(*wave_rows([self]), strict=True))
+        from daskdual.waves.tables import wave_rows
+
+        return html_table("Wave", zip(*wave_rows([self]), strict=True))
+
+
+def period_of(frequency: float) -> float:
+    """The period of an angular frequency, which is infinite if that is not positive."""
+    return float(2 * math.pi / frequency) if frequency > 0 else math.inf
 
 
 def readable_unit(wave: Wave) -> tuple[float, str]:
     """The factor that takes its times to a unit that suits its period, and that unit."""
-    labels = labels_of(wave._result)
-    return labels.readable(wave.period) if labels else (1.0, "time units")
+    field = field_of(wave._result)
+    return field.time_axis.readable_unit(wave.period) if field else (1.0, "time units")
 
 
-def _figures(wave: Wave, factor: float) -> list[str]:
+def period_figures(wave: Wave, factor: float) -> list[str]:
     """The period and the ends of its interval, to the digits that the interval warrants."""
     period, (low, high) = wave.period, wave.period_interval
     spread = min(max((high - low) / 2, 5e-5 * period), period / 4) * factor
@@ -139,33 +199,5 @@ def _figures(wave: Wave, factor: float) -> list[str]:
 def period_text(wave: Wave, interval: bool = True) -> str:
     """As in "365.1 days (361.0 to 369.2)"."""
     factor, unit = readable_unit(wave)
-    period, low, high = _figures(wave, factor)
+    period, low, high = period_figures(wave, factor)
     return f"{period} {unit}" + f" ({low} to {high})" * interval
-
-
-def wave_rows(waves: list[Wave]) -> list[list[str]]:
-    """A header, and a line of text for each wave."""
-    factor, unit = readable_unit(min(waves, key=lambda x: x.period)) if waves else (1, "")
-    header = [f"period ({unit})", "95% interval", "kind", "share of variance", "travelling index"]
-    return [[*header, "p-value", f"growth (1 / {unit})", "modes", "score", "cosines"]] + [
-        [
-            _figures(wave, factor)[0],
-            " to ".join(_figures(wave, factor)[1:]),
-            "steady" if wave.steady else "wandering",
-            f"{wave.variance_fraction:.2%}",
-            f"{wave.travelling_index:.2f}",
-            f"{wave.p_value:.1g}" if wave.p_value >= 1e-9 else "< 1e-09",
-            f"{wave.growth / factor:.1g}",
-            ", ".join(map(str, wave.modes)),
-            f"{wave.score:.2f}",
-            "{:+.2f}, {:+.2f}".format(*wave.cosines),
-        ]
-        for wave in waves
-    ]
-
-
-def failure_rows(failures: list[tuple[Wave, str]]) -> list[list[str]]:
-    """The same for the three best candidates that are no waves."""
-    waves, flaws = [wave for wave, _ in failures[:3]], [flaw for _, flaw in failures[:3]]
-    lines = zip(wave_rows(waves), ["why it failed", *flaws], strict=True)
-    return [[row[0], *row[3:6], flaw] for row, flaw in lines]

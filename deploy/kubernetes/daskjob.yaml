@@ -7,15 +7,32 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure # a restart resumes from the checkpoint
+      # OnFailure would restart for ever, after bad input too, and so never free the cluster.
+      restartPolicy: Never
+      securityContext: &owner # the image runs as 1000, and must write to the volume
+        fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
       volumes: &volumes
         - name: data
           persistentVolumeClaim:
             claimName: daskdual-data
       containers:
         - name: job
-          image: &image daskdual:0.3.0
-          args: [daskdual, svd, --update, --timeout, "900"]
+          image: &image daskdual:0.4.0
+          args:
+            - sh
+            - -c
+            - |
+              # Only exit code 1 is worth another try, which resumes from the checkpoint.
+              trap 'kill $job; wait $job; exit 143' TERM
+              for try in 1 2 3 4; do
+                daskdual svd --update --timeout 900 &
+                job=$!
+                wait $job
+                code=$?
+                [ $code -eq 1 ] || break
+              done
+              exit $code
           env:
             - { name: DASKDUAL_INPUT, value: /data/in.zarr }
             - { name: DASKDUAL_OUTPUT, value: /data/out.zarr }
@@ -57,6 +74,7 @@ spec:
       worker:
         replicas: 4
         spec:
+          securityContext: *owner
           volumes: *volumes
           containers:
             - name: worker

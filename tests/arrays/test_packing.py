@@ -10,11 +10,13 @@ import xarray as xr
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from packaging.version import Version
 
 import daskdual as dd
 from tests.support import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+BYTES_HAVE_DEFAULT = Version(netCDF4.__version__) < Version("1.7.6")
 CLASSIC = ["i1", "i2", "i4", "f4", "f8"]
 FORMATS = {
     "NETCDF3_CLASSIC": CLASSIC,
@@ -62,7 +64,8 @@ def test_any_dtype_marker_and_packing_reads_as_in_netcdf4(tmp_path_factory, data
         "valid_max": dtype.type(50),
     }
     attributes = {name: x for name, x in choices.items() if rng.random() < 0.3}
-    if "_Unsigned" in attributes:  # netCDF4 forgets its default fill for these
+    # netCDF4 forgets its default fill for unsigned numbers, and before 1.7.6 had one for bytes.
+    if "_Unsigned" in attributes or (dtype.itemsize == 1 and BYTES_HAVE_DEFAULT):
         attributes["_FillValue"] = choices["_FillValue"]
     stored = np.concatenate([pool, rng.choice(pool, 20 - len(pool))]).reshape(4, 5)
     path = save(tmp_path_factory.getbasetemp() / "packed.nc", stored, attributes, form)
@@ -76,6 +79,9 @@ def test_any_dtype_marker_and_packing_reads_as_in_netcdf4(tmp_path_factory, data
             opened = xr.load_dataarray(path)
             if not {"_Unsigned", "missing_value"} <= set(attributes):  # which it casts wrongly
                 known = np.isfinite(opened.values) & (np.abs(stored) < 2**53)
+                # Older ones round to the scale's float32 first, and so miss some markers.
+                markers = np.append(attributes["_FillValue"], attributes.get("missing_value", []))
+                known &= ~np.isin(stored, markers)
                 np.testing.assert_allclose(ours(path)[known], opened.values[known], 3e-7, 1e-4)
 
 

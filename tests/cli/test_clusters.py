@@ -17,7 +17,7 @@ import daskdual as dd
 from daskdual.cli import app
 from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.display import keep_secret, plain
-from daskdual.execution.resources import active_client
+from daskdual.engine.execution.resources import active_client
 from tests.conftest import shell
 from tests.processes import OPTIONS, Job, slow_input, until
 from tests.support import assert_same_factors
@@ -202,5 +202,5 @@ def test_a_small_job_starts_no_cluster_unless_it_is_asked_to(cli, stored, tmp_pa
     assert not {"distributed", "matplotlib", "scipy.optimize"} & modules
     assert_same_factors(dd.open_svd(tmp_path / "out"), dd.rccdsvd(stored[0], 3))
     assert "starting 1 local workers" in shell(*line, "--workers", 1).err
-    large = ClusterOptions().suited(2**30).local()
+    large = ClusterOptions().suited_to(2**30).local_resources()
     assert large.cluster

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskdual as dd
-from daskdual.execution.progress import listening
-from daskdual.planning import steering
+from daskdual.engine.execution.progress import listening
+from daskdual.engine.planning import client as client_memory
 from tests.decompose.matrices import HARD, LARGE, decaying, hard, lapack, true_residuals
 from tests.support import (
     DTYPES,
@@ -44,6 +44,7 @@ def sweeps(A, *args, **options):
 
 
 @pytest.mark.parametrize("name", [*HARD, *slow])
+@pytest.mark.half_slow
 def test_the_defaults_give_lapacks_modes(name):
     A, rank = hard(name)
     f = dd.rcdsvd(A, rank)
@@ -77,12 +78,12 @@ def test_values_under_the_root_of_eps_stop_early_and_lose_nothing(route):
 def test_a_slow_decay_under_a_large_mean_converges(dtype, mean, route):
     A = with_spectrum(600, 150, np.append(mean, np.arange(1, 150) ** -0.5), dtype)
     f, count = sweeps(A, 15)
-    assert count <= 7
+    assert count <= (8 if "single" in route else 7)  # one read finds that the spectrum is steep
     np.testing.assert_allclose(f.S.standard, lapack(parts(A)[0], f)[1], rtol=2e-5)
 
 
 def test_a_space_that_is_restarted_still_converges(monkeypatch):
-    monkeypatch.setattr(steering, "MOST_BLOCKS", 3)
+    monkeypatch.setattr(client_memory, "MOST_BLOCKS", 3)
     A = decaying(700, 500, 0.5)
     f = dd.rcdsvd(A, 10, accuracy=1e-9, max_sweeps=30)
     assert true_residuals(A, f).max() < 1e-9

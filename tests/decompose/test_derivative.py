@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import daskdual as dd
-from daskdual.execution.progress import listening
+from daskdual.engine.execution.progress import listening
+from daskdual.linalg.orthonormal import inner_products
 from tests.decompose.matrices import HARD, LARGE, decaying, differences, hard
 from tests.support import (
     DTYPES,
@@ -42,6 +43,7 @@ def misfits(A, f):
 
 
 @pytest.mark.parametrize("name", [*HARD, *slow])
+@pytest.mark.half_slow
 def test_every_column_is_a_derivative(name):
     A, rank = hard(name)
     f = dd.rcdsvd(A, rank, accuracy=1e-8, derivative=True)
@@ -51,6 +53,7 @@ def test_every_column_is_a_derivative(name):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(260, 90), (90, 260)])
+@pytest.mark.half_slow
 def test_out_of_core_at_the_default_accuracy(shape, dtype, route):
     A = decaying(*shape, 0.7, dtype)
     f, nearest = (dd.rcdsvd(chunked(A, 50), 8, derivative=d) for d in (True, False))
@@ -121,16 +124,23 @@ def test_the_command_gives_the_compact_form_on_worker_processes(cli, tmp_path):
 
 
 @pytest.mark.parametrize("chunks", [(60, 100), (120, 10)], ids=["one read", "two reads"])
+@pytest.mark.half_slow
 def test_a_job_resumes_from_each_pass_though_its_rounding_differs(chunks, route, tmp_path):
     # The first modes converge at once, so the directions that follow them are rounding noise.
     A = with_spectrum(120, 100, np.append([1e5, 1e4], 1 / np.arange(1, 99)))
     A.to_zarr(tmp_path / "in", chunks=chunks)
     options, seen = {"accuracy": 1e-8, "derivative": True}, []
-    noise = (np.random.default_rng(seed) for seed in itertools.count())
+    noise = np.random.default_rng(0)
+
+    def rounded_otherwise(X, Y):
+        product = inner_products(X, Y)
+        return product * (1 + np.finfo(Y.dtype).eps * noise.standard_normal(product.shape))
+
     with (
         dask.config.set({"daskdual.tile-size": 12_000, "num_workers": 2}),
         listening(lambda label, done, total: done == total and seen.append(label)),
-        mock.patch("daskdual.dense.krylov.default_rng", lambda _: next(noise)),
+        mock.patch("daskdual.linalg.orthonormal.inner_products", rounded_otherwise),
+        mock.patch("daskdual.linalg.lanczos.inner_products", rounded_otherwise),
     ):
         for j in itertools.count(2):
             with interrupted(f"pass {j}:"), suppress(dd.RunError):

@@ -207,8 +207,8 @@ def test_ranks_out_of_range_and_a_zero_standard_part(run):
             run(A, rank)
     with pytest.raises(dd.InputError, match="standard part is zero"):
         run(chunked(dd.DualArray(0 * A.standard, A.infinitesimal), 4), 2)
-    with pytest.raises(dd.InputError, match="expected a DualArray"):
-        run(A.standard, 2)
+    with pytest.raises(dd.InputError, match="expected a matrix"):
+        run(A.standard[0], 2)
 
 
 @pytest.mark.parametrize(

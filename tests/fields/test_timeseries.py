@@ -142,7 +142,7 @@ def test_weights_by_array_by_label_and_by_name(tmp_path):
         assert_close(
             parts(dd.from_timeseries(source, "time", weights=weights)), parts(expected), 1e-14
         )
-    for weights in (-area, np.ones(3), area.isel(lat=slice(None, None, -1)), "nothing", x):
+    for weights in (-area, np.ones(3), area.isel(lat=slice(1, None)), "nothing", x):
         with pytest.raises(dd.InputError, match="weights"):
             dd.from_timeseries(x, weights=weights)
 
@@ -187,7 +187,7 @@ def test_a_glob_is_joined_in_the_order_of_its_times(tmp_path, cli):
     assert_close(parts(dd.from_timeseries(tmp_path / "*.nc")), parts(dense(x, 0, days(x))), 1e-14)
     cli("svd", tmp_path / "*.nc", tmp_path / "out", "--rank", 2).refused("3 files", "--time")
     cli("info", tmp_path / "*.h5").refused("matches no file")
-    x.isel(time=[11]).to_netcdf(tmp_path / "d.nc")
+    x.copy(data=x + 1).isel(time=[11]).to_netcdf(tmp_path / "d.nc")
     cli("info", tmp_path / "*.nc", "--time", "time").refused("repeat")
     x.assign_coords(lon=x.lon + 1).to_netcdf(tmp_path / "d.nc")
     cli("info", tmp_path / "*.nc", "--time", "time").refused("differ", "'lon'")

@@ -14,7 +14,7 @@ import pytest
 
 import daskdual as dd
 from tests.conftest import Outcome, command, shell
-from tests.processes import OPTIONS, STAGES, Job, slow_input, until
+from tests.processes import FRAMES_OPTIONS, OPTIONS, STAGES, Job, slow_input, stored_frames, until
 from tests.support import assert_same_factors, full, snapshot
 
 TWO = ("--workers", 2)
@@ -34,13 +34,14 @@ def old(tmp_path):
     return f
 
 
-def assert_done(outcome, expected, directory):
+def assert_done(outcome, expected, directory, tol=1e-11):
     assert outcome.code == 0, outcome.err
-    assert_same_factors(dd.open_svd(directory / "out"), expected, 1e-11)
+    assert_same_factors(dd.open_svd(directory / "out"), expected, tol)
     assert [path.name for path in directory.iterdir()] == ["out"]
 
 
 @pytest.mark.parametrize("mode", ["--checkpoint", "--no-checkpoint"])
+@pytest.mark.half_slow
 def test_workers_are_killed_in_each_pass_and_all_replaced(mode, problem, tmp_path):
     with Job(problem[0], tmp_path / "out", *OPTIONS, *TWO, mode) as job:
         for stage in STAGES[:3]:
@@ -74,6 +75,7 @@ def test_the_whole_job_is_killed_at_each_stage_and_resumes(problem, old, tmp_pat
 @pytest.mark.parametrize(
     ("number", "send"), [(signal.SIGTERM, os.kill), (signal.SIGINT, os.killpg)]
 )
+@pytest.mark.half_slow
 def test_a_signal_stops_the_job_and_every_worker(number, send, problem, tmp_path):
     with Job(problem[0], tmp_path / "out", *OPTIONS, *TWO) as job:
         job.reach("pass 2")
@@ -94,6 +96,7 @@ def test_a_second_run_at_the_same_output_is_turned_away(problem, cli, tmp_path):
 
 
 @pytest.mark.parametrize(("limit", "mode"), [(4_000, "--checkpoint"), (200_000, "--no-checkpoint")])
+@pytest.mark.half_slow
 def test_a_full_disk_leaves_the_old_result(limit, mode, problem, old, tmp_path):
     def small_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
@@ -128,17 +131,44 @@ def test_a_chunk_that_may_not_be_read_is_named(stored, tmp_path):
     outcome.refused("standard/c/2/0", "denied")
 
 
+def matrix_job(directory):
+    """An input, the command's options, the results of two seeds, and how close a run must be."""
+    A = slow_input(directory / "in")
+    return directory / "in", OPTIONS, [dd.rccdsvd(A, 3, 2, 1, seed=seed) for seed in (0, 1)], 1e-11
+
+
+def frames_job(directory):
+    x = stored_frames(directory / "in", steps=600)
+    exact = dd.ccdsvd(dd.from_timeseries(x, 0, center=True), 3)
+    return directory / "in", FRAMES_OPTIONS, [exact, exact], 1e-8
+
+
 @pytest.mark.soak
-def test_fifty_kills_at_random_moments_lose_nothing(problem, tmp_path):
+@pytest.mark.parametrize("mode", ["--checkpoint", "--no-checkpoint"])
+def test_workers_are_killed_while_they_add_up_frames(mode, tmp_path, tmp_path_factory):
+    path, options, (exact, _), tol = frames_job(tmp_path_factory.mktemp("input"))
+    with Job(path, tmp_path / "out", *options, *TWO, mode) as job:
+        for stage in ("pass 2", "pass 4"):
+            job.reach(stage)
+            time.sleep(0.05)
+            job.workers()[0].kill()
+        outcome = job.finish()
+    assert "second read" not in outcome.err
+    assert_done(outcome, exact, tmp_path, tol)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("make_job", [matrix_job, frames_job])
+def test_fifty_kills_at_random_moments_lose_nothing(make_job, tmp_path, tmp_path_factory):
     """The seed alternates, so that each finished run replaces a result with a different one."""
-    rng, A = random.Random(0), dd.open_dual(problem[0]).compute()
-    results = [dd.rccdsvd(A, 3, 2, 1, seed=seed) for seed in (0, 1)]
-    results[0].to_zarr(tmp_path / "out")
+    path, options, results, tol = make_job(tmp_path_factory.mktemp("input"))
+    line = path, tmp_path / "out", *options, *TWO, "--overwrite", "--seed"
+    with Job(*line, 0) as job:
+        assert_done(job.finish(), results[0], tmp_path, tol)
+    rng = random.Random(0)
     kills = stored = finished = 0
     while kills < 50:
-        with Job(
-            problem[0], tmp_path / "out", *OPTIONS, *TWO, "--overwrite", "--seed", 1 - stored
-        ) as job:
+        with Job(*line, 1 - stored) as job:
             job.reach("starting")
             whole_job = False
             while kills < 50 and not whole_job:
@@ -153,14 +183,13 @@ def test_fifty_kills_at_random_moments_lose_nothing(problem, tmp_path):
                         rng.choice(workers).kill()
                 kills += 1
             outcome = job.finish()
+        assert "second read" not in outcome.err
         assert outcome.code in ((0, -9) if whole_job else (0,)), outcome.err
         assert "afresh" not in outcome.err or "parameters changed" in outcome.err
         f = dd.open_svd(tmp_path / "out")
         assert outcome.code or f.parameters["seed"] != stored
         finished, stored = finished + (f.parameters["seed"] != stored), f.parameters["seed"]
-        assert_same_factors(f, results[stored], 1e-11)
-    with Job(
-        problem[0], tmp_path / "out", *OPTIONS, *TWO, "--overwrite", "--seed", 1 - stored
-    ) as job:
-        assert_done(job.finish(), results[1 - stored], tmp_path)
+        assert_same_factors(f, results[stored], tol)
+    with Job(*line, 1 - stored) as job:
+        assert_done(job.finish(), results[1 - stored], tmp_path, tol)
     print(f"{kills} kills, {finished + 1} results published")

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import daskdual as dd
-from daskdual.execution.progress import listening
+from daskdual.engine.execution.progress import listening
 from tests.support import assert_close, full, interrupted
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 import daskdual as dd
-from daskdual.execution.progress import listening
+from daskdual.engine.execution.progress import listening
 from tests.support import (
     RANDOMIZED,
     assert_same_factors,
@@ -125,7 +125,13 @@ def test_the_library_notices_a_rewritten_store(wrap, stored, tmp_path):
 def test_an_input_that_changes_under_a_run_is_an_error(cli, stored, tmp_path, monkeypatch):
     command = sys.modules["daskdual.jobs.job"]
     run = command.randomized
-    monkeypatch.setattr(command, "randomized", lambda *args: (run(*args), rewrite(tmp_path))[0])
+
+    def run_and_rewrite(*args, **options):
+        f = run(*args, **options)
+        rewrite(tmp_path)
+        return f
+
+    monkeypatch.setattr(command, "randomized", run_and_rewrite)
     cli("svd", stored[1], tmp_path / "out", "--rank", 3).refused("input changed", code=1)
     assert not (tmp_path / "out").exists()
 

@@ -36,6 +36,7 @@ def wave_field(*grid):
 
 
 @pytest.mark.parametrize("grid", [(30,), (8, 9), (1, 30), (6, 7, 3)])
+@pytest.mark.half_slow
 def test_every_axis_has_a_name_and_its_units(grid):
     f = dd.rccdsvd(dd.from_timeseries(wave_field(*grid).chunk()), 4)
     figures = [
@@ -238,3 +239,39 @@ def test_reprs_show_values():
     assert "period=19.998 s (19.994 to 20.002)" in repr(
         dd.find_waves(dd.cdsvd(dd.from_timeseries(wave_field(30)), 2))
     )
+
+
+@pytest.mark.parametrize(("steps", "period"), [(5_000, 3.3), (5_000, 700), (900, 40)])
+def test_a_hovmoller_diagram_never_aliases(steps, period):
+    t, x = np.ogrid[:steps, :8]
+    f = dd.cdsvd(dd.from_timeseries(np.cos(2 * np.pi * (x / 8 - t / period)), time=0), 2)
+    (ax, _) = dd.plot.hovmoller(f).axes
+    drawn = np.asarray(ax.collections[0].get_array())
+    assert len(drawn) <= 400
+    turns = np.fft.fft(drawn, axis=1)[:, 1]
+    step = np.diff(ax.collections[0].get_coordinates()[:, 0, 1]).mean()
+    assert -2 * np.pi * step / np.angle(turns[1] / turns[0]) == pytest.approx(period, rel=1e-6)
+    assert (" of 5,000 steps" in ax.get_title()) == (period == 3.3)
+
+
+def test_frames_stand_upright_and_pressure_falls_upwards():
+    frames = full(20, 12).standard.reshape(20, 3, 4)
+    assert dd.plot.mode(dd.cdsvd(dd.from_timeseries(frames, time=0), 1)).axes[0].yaxis_inverted()
+    levels = "lat", np.geomspace(10, 1000, 30), {"units": "hPa"}
+    f = dd.cdsvd(dd.from_timeseries(wave_field(30).assign_coords(lat=levels).rename(lat="p")), 2)
+    (wave,) = dd.find_waves(f)
+    for figure in (dd.plot.mode(f), dd.plot.hovmoller(wave), dd.plot.amplitude_phase(wave)):
+        ax = figure.axes[0]
+        assert (ax.get_ylabel(), ax.get_yscale(), ax.get_ylim()) == (
+            "p (hPa)",
+            "log",
+            pytest.approx((1000, 10)),
+        )
+
+
+def test_every_variable_can_be_drawn():
+    data = {"u": wave_field(8, 9), "v": wave_field(30).assign_attrs(units="Pa")}
+    (wave,) = dd.find_waves(dd.cdsvd(dd.from_timeseries(data, variable=("u", "v")), 2))
+    for plot in (dd.plot.wave, dd.plot.hovmoller):
+        assert plot(wave, variable="v").axes[-1].get_ylabel() == "v (Pa)"
+    assert dd.plot.amplitude_phase(wave, variable="v").axes[0].get_ylabel() == "amplitude (Pa)"

@@ -84,7 +84,8 @@ def main(directory, count):
     cap = psutil.Process().memory_info().vms + 2**29
     resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
     warnings.simplefilter("ignore")
-    npy.SMALL, refused = 0, 0
+    npy.MAX_CHECKED_BYTES = 0
+    refused = 0
     for name, seed, path in files(directory, range(count)):
         signal.setitimer(signal.ITIMER_PROF, 5)  # of CPU time, after which the process dies
         try:

@@ -155,8 +155,8 @@ def test_a_field_in_every_format_is_read_by_worker_processes(name, path, client)
 
 
 def test_a_large_stored_npz_member_is_mapped(path, monkeypatch):
-    monkeypatch.setattr(npy, "SMALL", 0)
-    monkeypatch.setattr(lazy, "RUN", 64)
+    monkeypatch.setattr(npy, "MAX_CHECKED_BYTES", 0)
+    monkeypatch.setattr(lazy, "BYTES_PER_SEEK", 64)
     A = full(14, 9)
     SEVERAL["npz"](
         path, {"standard": A.standard, "infinitesimal": np.asfortranarray(A.infinitesimal)}

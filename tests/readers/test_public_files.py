@@ -45,6 +45,7 @@ def check(path, x, axis, **options):
 
 
 @pytest.mark.parametrize("path", NETCDF, ids=lambda path: path.name)
+@pytest.mark.half_slow
 def test_every_variable_of_a_netcdf_file(path):
     with netCDF4.Dataset(path) as file, warnings.catch_warnings(action="ignore"):
         numbers = {name: v[:] for name, v in file.variables.items() if v.ndim > 1}

@@ -7,7 +7,7 @@ import pytest
 
 import daskdual as dd
 from daskdual.decompose.options import Options
-from daskdual.execution.progress import listening
+from daskdual.engine.execution.progress import listening
 from daskdual.files.location import Location
 from daskdual.jobs.inputs import Input
 from daskdual.jobs.job import Job
@@ -22,14 +22,18 @@ def no_locks(monkeypatch):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    monkeypatch.setattr(locks, "BEAT", 0.1)
+    monkeypatch.setattr(locks, "HEARTBEAT_SECONDS", 0.1)
 
 
 @pytest.mark.parametrize("stage", ["lift", "writing"])
 def test_both_finish_and_the_last_one_wins(stage, stored, tmp_path):
     def run(rank):
         job = Job(
-            Input.open(stored[1], {}), "concise", Options(rank, 10, 1, "projected"), None, True
+            Input.open(stored[1], storage_options={}, infinitesimal=None, flags={}),
+            "concise",
+            Options(rank, 10, 1, "projected"),
+            None,
+            True,
         )
         job.run(Output(Location.of(tmp_path / "out"), "result", overwrite=True))
 

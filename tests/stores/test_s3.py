@@ -123,7 +123,7 @@ def test_a_result_can_be_opened_all_through_its_replacement(bucket, options, fs,
 
 
 def test_a_live_lease_is_respected_and_a_dead_one_is_taken_over(bucket, options, fs, monkeypatch):
-    monkeypatch.setattr(locks, "BEAT", 0.2)
+    monkeypatch.setattr(locks, "HEARTBEAT_SECONDS", 0.2)
     url, f = f"{bucket}/out", dd.ccdsvd(full(9, 6))
     other = Output(Location.of(url, options), "result", False)
     with other.claimed(), pytest.raises(dd.RunError, match="another run"):
@@ -166,6 +166,7 @@ AWKWARD = ["[1]", "[!a]", "*", "?", "**", "{1,a}", "#", "%31", " ", "::", "+", "
 @pytest.mark.parametrize(
     "where", ["local", "s3", pytest.param("s3, at length", marks=pytest.mark.slow)]
 )
+@pytest.mark.half_slow
 def test_awkward_names_leave_their_neighbours_untouched(where, bucket, options, fs, tmp_path):
     root, system = (bucket, fs) if "s3" in where else (str(tmp_path), fsspec.filesystem("file"))
     old, new = full(4, 3), full(5, 3)

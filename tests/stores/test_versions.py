@@ -59,3 +59,51 @@ def test_a_scheduled_job_still_skips_its_result_of_format_1(cli, stored, tmp_pat
     assert "not recorded" in cli(*line, "--power-iterations", 2, "--overwrite").out
     assert cli("verify", stored[1], tmp_path / "out").code == 0
     assert "skipping" not in cli(*line, "--overwrite").err
+
+
+def monthly_record():
+    """A field with time bounds, a level, a constant point and a missing one."""
+    edges = xr.date_range("2001-01-01", periods=41, freq="MS").values
+    t, y, x = np.ogrid[:40, :4, :5]
+    values = np.sin(t / 3 + x) * (1 + y) + 0.3 * np.cos(t * t + 7 * x * y + x)
+    values[:, 0, 0] = 2.5
+    values[:, 1, 1] = np.nan
+    return xr.Dataset(
+        {
+            "tas": (("time", "lat", "lon"), values, {"units": "K", "long_name": "warmth"}),
+            "time_bnds": (("time", "bnds"), np.column_stack([edges[:-1], edges[1:]])),
+        },
+        coords={
+            "time": ("time", edges[:-1], {"bounds": "time_bnds"}),
+            "lat": [0.0, 10, 20, 30],
+            "lon": [0.0, 10, 20, 30, 40],
+            "height": ((), 2.0, {"units": "m"}),
+        },
+    )
+
+
+@pytest.mark.filterwarnings("ignore::daskdual.DriftWarning")
+def test_an_updated_result_of_format_3_opens_whole_and_can_be_updated_again(tmp_path):
+    """It was stored after the same steps as here, and is never rewritten."""
+    shutil.unpack_archive(FORMAT_1.with_stem("format-3-updated"), tmp_path)
+    stored = dd.open_svd(tmp_path)
+    record = monthly_record()
+    A = dd.from_timeseries(record.isel(time=slice(20)), center=True, standardize=True)
+    fresh = dd.cdsvd(A, 3).update(record.isel(time=slice(20, 30)))
+    rest = record.isel(time=slice(30, None))
+    for old, new in ((stored, fresh), (stored.update(rest), fresh.update(rest))):
+        assert_close(old.S.standard, new.S.standard, 1e-10)
+        assert_close(old.drift, new.drift, 1e-8)
+        back = old.to_field()
+        xr.testing.assert_allclose(back, new.to_field(), atol=1e-9)
+        assert (back[:, 0, 0] == 2.5).all()
+        assert back[:, 1, 1].isnull().all()
+        assert (back.long_name, back.height.units) == ("warmth", "m")
+
+
+def test_an_ordinary_matrix_and_its_result_of_format_3_open_whole(tmp_path):
+    shutil.unpack_archive(FORMAT_1.with_stem("format-3-ordinary"), tmp_path)
+    expected = np.vander(np.arange(1.0, 8), 3)
+    for A in (dd.open_dual(tmp_path / "matrix"), dd.open_svd(tmp_path / "result").reconstruct()):
+        assert_close(A.standard, expected, 1e-14)
+        assert not np.any(np.asarray(A.infinitesimal))

@@ -1,0 +1,116 @@
+"""Where a job keeps its tall intermediates, and any decoded copy of A_s, between passes."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import dask
+from dask.utils import format_bytes
+
+from daskdual.engine.execution.placement import Resources
+from daskdual.engine.planning.memory import DANGER_FRACTION, SPILL_FRACTION
+from daskdual.engine.sources.block_matrix import BlockMatrix
+from daskdual.engine.sources.source import tile_bytes
+from daskdual.errors import TooLargeError
+
+IMBALANCE = 1.25  # the fullest worker's share over the mean: workers never hold quite even shares
+COPY_HEADROOM = 2  # a copy only saves time, so it is made only if twice the space is free
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiskSpace:
+    """The disk space that a job is offered."""
+
+    scratch: int | None  # the free bytes of the scratch directory, if there is one
+    for_copy: int  # the free bytes of the directory where a decoded copy would go
+    durable: bool  # all that is kept must go to scratch, so that the job can resume
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkerBudget:
+    """The memory of a job's workers, and how much of it running tasks take."""
+
+    resources: Resources
+    working: int  # bytes in each worker
+
+    @property
+    def total(self) -> float:
+        """The bytes that all the workers hold before they spill."""
+        return SPILL_FRACTION * self.resources.memory * self.resources.workers
+
+    @property
+    def spare(self) -> float:
+        """The bytes that all the workers can keep beside their running tasks."""
+        return self.total - self.working * self.resources.workers
+
+    def with_imbalance(self, size: int) -> float:
+        """The total room that it takes to spread so many bytes over the workers."""
+        return size if self.resources.workers == 1 else IMBALANCE * size
+
+    def peak(self, kept: int) -> float:
+        """The memory of the fullest worker, when the workers keep so many bytes among them."""
+        return self.working + self.with_imbalance(kept) / self.resources.workers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Storage:
+    """Where things are kept between passes, and the bytes that this takes."""
+
+    tall: Literal["memory", "scratch", "spill"]
+    copy: Literal["memory", "scratch"] | None = None
+    in_memory: int = 0
+    on_disk: int = 0
+    space_for_a_copy: int = 0  # the free disk space that a copy needs, if it has to do without
+
+
+def place_tall_matrices(size: int, budget: WorkerBudget, disk: DiskSpace) -> Storage:
+    """Choose where tall intermediates of so many bytes are kept, or refuse the job."""
+    resources = budget.resources
+    needed = budget.with_imbalance(size)
+    if not size or (needed <= budget.spare and not disk.durable):
+        return Storage(tall="memory", in_memory=size)
+    if resources.cluster and not disk.durable and (disk.scratch or 0) < needed <= budget.total:
+        return Storage(tall="spill", on_disk=size)  # only what the tiles crowd out
+    if disk.scratch is not None:
+        if size > disk.scratch:
+            raise TooLargeError(
+                f"the tall factors need {format_bytes(size)} of scratch space, but only "
+                f"{format_bytes(disk.scratch)} is free: choose another scratch directory, or a "
+                "lower rank"
+            )
+        return Storage(tall="scratch", on_disk=size)
+    if resources.cluster:
+        return Storage(tall="spill", on_disk=size)
+    if budget.working + size <= DANGER_FRACTION * resources.memory:
+        return Storage(tall="memory", in_memory=size)
+    raise TooLargeError(
+        f"the tall factors need {format_bytes(size)}, but this machine has "
+        f"{format_bytes(resources.memory)} of memory: pass scratch= a directory with that "
+        "much space, or use a cluster"
+    )
+
+
+def copies_are_allowed() -> bool:
+    """Whether the user's settings allow a decoded copy."""
+    return bool(dask.config.get("daskdual.decoded-copy", True))
+
+
+def place_decoded_copy(
+    storage: Storage, A_s: BlockMatrix, *, reads: int, budget: WorkerBudget, disk: DiskSpace
+) -> Storage:
+    """Add a decoded copy of A_s to a job's storage, if so many `reads` repay it and it fits."""
+    if A_s.nbytes <= tile_bytes() or not copies_are_allowed():
+        return storage
+    in_memory = storage.in_memory + A_s.nbytes
+    on_disk = storage.on_disk + A_s.nbytes
+    disk_needed = COPY_HEADROOM * on_disk
+
+    if A_s.slow_to_read and reads > 1:
+        fits_in_memory = budget.with_imbalance(in_memory) <= budget.spare / COPY_HEADROOM
+        if fits_in_memory and storage.tall == "memory":
+            return replace(storage, copy="memory", in_memory=in_memory)
+        if disk_needed <= disk.for_copy:
+            return replace(storage, copy="scratch", on_disk=on_disk)
+        return replace(storage, space_for_a_copy=disk_needed)
+    if A_s.lacks_copy:
+        return replace(storage, space_for_a_copy=disk_needed)
+    return storage

@@ -1,0 +1,123 @@
+"""From a Dask array to the cheapest source of its values, and back."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.blockwise import Blockwise
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+from daskdual.arrays.boxes import Box, Edges, longest, spans
+from daskdual.arrays.parts import Part
+from daskdual.arrays.zarr_access import read_zarr
+from daskdual.engine.execution.graph import Graph, Node
+from daskdual.engine.sources.block_matrix import BlockMatrix
+from daskdual.engine.sources.graphs import graph_sources
+from daskdual.engine.sources.source import Source, memory_source, tile_bytes
+from daskdual.engine.sources.zarr_arrays import zarr_source
+
+
+def sources_of(*arrays: Part | Source) -> list[Source]:
+    """A source for each NumPy or Dask array. A source stays as it is."""
+    direct = [_direct_source(array) for array in arrays]
+    # The others are read through their graphs, and together, since they may share tasks.
+    others: list[Part] = [
+        array for array, source in zip(arrays, direct, strict=True) if source is None
+    ]
+    through_graphs = iter(graph_sources(others))
+    return [next(through_graphs) if source is None else source for source in direct]
+
+
+def _direct_source(array: Part | Source) -> Source | None:
+    """A source that runs none of the array's own tasks, if there is one."""
+    if isinstance(array, Source):
+        return array
+    if isinstance(array, da.Array):
+        return _underlying_source(array)
+    return memory_source(array)
+
+
+def block_matrices(*arrays: Part | Source) -> list[BlockMatrix]:
+    """Some matrices, as the engine reads them."""
+    return [BlockMatrix.of(source) for source in sources_of(*arrays)]
+
+
+class SourceLayer(MaterializedLayer):
+    """The tasks of a Dask array that remember which source they read.
+
+    The source goes with the array, and not with a `DualArray`: users pair one part with another
+    matrix, which must keep its fast reads, and assign to a part, which must end them.
+    """
+
+    source: Source | None = None
+    keep_alive: object = None  # whatever must live as long as these tasks may run
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MaterializedLayer, (self.mapping,)
+
+
+def as_dask(
+    tile: Callable[[Box], Node],
+    edges: Sequence[Edges],
+    dtype: np.dtype[Any],
+    name: str,
+    source: Source | None = None,
+    keep_alive: object = None,
+) -> da.Array:
+    """A Dask array with a node for each block. Passes read its `source` instead, if it has one."""
+    grid = [spans(axis_edges) for axis_edges in edges]
+    indices = list(np.ndindex(*map(len, grid)))
+    graph = Graph([tile(box) for box in itertools.product(*grid)], label=name, indices=indices)
+    layer = SourceLayer(graph.tasks)
+    layer.source = source
+    layer.keep_alive = keep_alive
+    layers = HighLevelGraph(layers={graph.name: layer}, dependencies={graph.name: set()})
+    chunks = tuple(tuple(np.diff(axis_edges).tolist()) for axis_edges in edges)
+    meta = np.empty((0,) * len(edges), dtype)
+    return da.Array(layers, name=graph.name, chunks=chunks, meta=meta)
+
+
+def source_array(source: Source, name: str) -> da.Array:
+    """A source as a Dask array, with small chunks merged, first along the short axes."""
+    block_shape = [source.granularity(axis) for axis in range(source.ndim)]
+    edges = list(source.edges)
+    for axis in np.argsort(source.shape, kind="stable").tolist():
+        block_bytes = math.prod(block_shape) * source.dtype.itemsize
+        blocks_per_tile = max(tile_bytes() // block_bytes, 1)
+        edges[axis] = source.split(axis, step=block_shape[axis] * blocks_per_tile)
+        block_shape[axis] = longest(edges[axis])
+    return as_dask(source.tile, edges=edges, dtype=source.dtype, name=name, source=source)
+
+
+def _underlying_source(array: da.Array) -> Source | None:
+    """The source behind an array that is nothing but that source, or a cast of it.
+
+    Layers are told by what they call: Dask names them after any function of the user's.
+    """
+    graph = array.dask
+    name = array.name
+    if _layer_applies(graph, name, functions=[da.chunk.astype]):
+        (name,) = graph.dependencies[name]
+    if source := getattr(graph.layers.get(name), "source", None):
+        assert isinstance(source, Source)
+        return source.astype(array.dtype)
+    if _layer_applies(graph, name, functions=[read_zarr, da.core.getter, da.core.getter_nofancy]):
+        (original,) = graph.dependencies[name]
+        stored = graph.layers[original].get(original)
+        if isinstance(stored, zarr.Array) and stored.shape == array.shape:
+            return zarr_source(stored).astype(array.dtype)
+    return None
+
+
+def _layer_applies(graph: HighLevelGraph, name: str, *, functions: Sequence[object]) -> bool:
+    """Whether a layer applies one of the given functions to each block of one other layer."""
+    layer = graph.layers.get(name)
+    if not isinstance(layer, Blockwise) or len(graph.dependencies[name]) != 1:
+        return False
+    applied = getattr(layer.task, "func", None)
+    applied = getattr(applied, "func", applied)  # it may be a `functools.partial`
+    return any(applied is function for function in functions)

@@ -1,0 +1,182 @@
+"""The model of a field, which its matrix carries, and so does every decomposition of that."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from daskdual.arrays.parts import Array, Part
+from daskdual.dual import DualArray
+from daskdual.errors import InputError
+from daskdual.fields.grid import Grid, without_repeats
+from daskdual.fields.options import FieldOptions
+from daskdual.fields.preprocessing.preprocessor import Preprocessor
+from daskdual.fields.time_axis import TimeAxis
+from daskdual.result import DualSVD
+
+
+class RowSample(NamedTuple):
+    """A few rows of A_s, drawn at random. They show the spectrum of what a rank leaves out."""
+
+    rows: Array  # their numbers
+    values: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Field:
+    """What the rows and the columns of a space × time matrix stand for, and what was done to them.
+
+    It holds none of the field's values but for a small sample.
+
+    Attributes
+    ----------
+    preprocessor : Preprocessor
+        The way from the values X to A_s and back, with the options and each variable's grid.
+    time_axis : TimeAxis
+        The steps that are columns of the matrix.
+    sample : RowSample or None
+        A result that was stored in format 1, the oldest, has none.
+    filled : int
+        How many missing values were interpolated.
+    """
+
+    preprocessor: Preprocessor
+    time_axis: TimeAxis
+    sample: RowSample | None = None
+    filled: int = 0
+
+    @classmethod
+    def stand_in(cls, rows: int) -> "Field":
+        """A field for a matrix that has none, so that its rows can be drawn as points on a line."""
+        line = Grid(dims=("row",), valid=np.ones(rows, bool))
+        return cls(
+            preprocessor=Preprocessor(options=FieldOptions(), grids=(line,)),
+            time_axis=TimeAxis(dim="column", elapsed=np.empty(0)),
+        )
+
+    @property
+    def options(self) -> FieldOptions:
+        """The options under which the field was read, and further steps of it must be."""
+        return self.preprocessor.options
+
+    @property
+    def grids(self) -> tuple[Grid, ...]:
+        """The grid of each variable. The rows of each lie under those of the one before."""
+        return self.preprocessor.grids
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of time of the derivative, if it is known."""
+        return self.time_axis.unit
+
+    @property
+    def removed_rank(self) -> int:
+        """How many directions in time A_s lacks, because they were taken off every point."""
+        if not self.preprocessor.refits_on_update:
+            return 0
+        return int(np.linalg.matrix_rank(self.time_functions()))
+
+    @property
+    def singular_units(self) -> str | None:
+        """The units of the singular values, or None if they have no single one."""
+        first = self.grids[0]
+        if self.options.standardize or self.preprocessor.factor != 1:
+            return None
+        if any(grid.units != first.units for grid in self.grids):
+            return None
+        # Weights up to 1, such as cosines, are pure numbers. Larger ones, such as areas, are not.
+        if first.units and first.weights is not None and without_repeats(first.weights).max() > 1:
+            return f"{first.units} √weight"
+        return first.units
+
+    def time_functions(self) -> Array:
+        """The functions of time that are fitted to each point, as columns × functions."""
+        return self.preprocessor.functions.at(self.time_axis)
+
+    def grid(self, variable: str | None = None) -> Grid:
+        """The grid of the variable with a name, or by default of the first one."""
+        by_name = {grid.name: grid for grid in self.grids}
+        if variable is None:
+            return self.grids[0]
+        if variable not in by_name:
+            raise InputError(f"variable must be one of {list(by_name)}, but is {variable!r}")
+        return by_name[variable]
+
+    def to_maps(self, columns: Part, grid: Grid) -> Part:
+        """Lay columns like those of A_s or of U out as maps of one variable, in its own units."""
+        return grid.to_maps(self.preprocessor.unscale(columns, grid))
+
+    def free_name(self, name: str) -> str:
+        """Add underscores to a name, until no dimension or coordinate of the field has it."""
+        taken = {self.time_axis.dim, *self.time_axis.coordinates}
+        for grid in self.grids:
+            taken.update(grid.dims, grid.coordinates, grid.scalars)
+        while name in taken:
+            name += "_"
+        return name
+
+    def compute(self, **options: Any) -> "Field":
+        """Bring all that is lazy into memory. Options go to Dask."""
+        return replace(self, preprocessor=self.preprocessor.compute(**options))
+
+    def take_columns(self, columns: Array) -> "Field":
+        """The field of some columns of the matrix, in rising order. It keeps the whole's fit."""
+        if len(columns) == len(self.time_axis):
+            return self
+        sample = self.sample
+        if sample:
+            sample = sample._replace(values=sample.values[:, columns])
+        return replace(
+            self,
+            preprocessor=self.preprocessor.for_slice(self.time_axis, columns),
+            time_axis=self.time_axis.take(columns).restarted(),
+            sample=sample,
+        )
+
+    def scaled(self, factor: float) -> "Field":
+        """The field of a multiple of the matrix. The factor counts as a part of L."""
+        sample = self.sample
+        if sample:
+            sample = sample._replace(values=sample.values * factor)
+        preprocessor = replace(self.preprocessor, factor=self.preprocessor.factor * factor)
+        return replace(self, preprocessor=preprocessor, sample=sample)
+
+    def describe(self) -> list[tuple[str, str]]:
+        """A description in labelled lines."""
+        lines = []
+        for grid in self.grids:
+            notes = [grid.describe(), *self.preprocessor.describe()]
+            if grid.weights is not None:
+                notes.append("weighted")
+            lines.append(("field", ", ".join(notes)))
+        if self.options.fills_gaps:
+            lines.append(("gaps", self._describe_gaps()))
+        lines.append(("derivative", self._describe_derivative()))
+        return lines
+
+    def _describe_gaps(self) -> str:
+        if self.preprocessor.sliced:
+            return f"{self.filled:,} values filled in the whole record"
+        entries = sum(grid.row_count for grid in self.grids) * len(self.time_axis)
+        return f"{self.filled:,} values filled, {self.filled / entries:.2%} of all"
+
+    def _describe_derivative(self) -> str:
+        notes = [self.options.scheme, f"along {self.time_axis.dim}"]
+        if self.time_unit:
+            notes.append(f"in {self.time_unit}")
+        if self.time_axis.breaks:
+            notes.append(f"within each of {len(self.time_axis.breaks) + 1} runs")
+        return ", ".join(notes)
+
+
+def field_of(carrier: DualArray | DualSVD) -> Field | None:
+    """The field of a matrix from `from_timeseries`, or of its decomposition. Else it is None."""
+    return cast(Field | None, carrier._field)
+
+
+def require_field(f: DualSVD, purpose: str) -> Field:
+    """The field of a result, or an error that says what needs one."""
+    field = field_of(f)
+    if field is None:
+        raise InputError(f"{purpose} needs the result of a field: build it with from_timeseries")
+    return field

@@ -1,0 +1,320 @@
+"""Further steps of a field that has been decomposed, on its result's grid and in its units."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from daskdual.arrays.parts import Array, Part, same_values
+from daskdual.engine.sources.dask_arrays import source_array
+from daskdual.errors import InputError
+from daskdual.fields.axes import is_numeric, is_rising
+from daskdual.fields.dates import (
+    elapsed_since_first,
+    exact_times,
+    has_dates,
+    in_units_of,
+    joined_times,
+    units_of,
+)
+from daskdual.fields.field import Field
+from daskdual.fields.matching import in_time_units_of, shared_dates
+from daskdual.fields.preprocessing.gaps import GapFiller
+from daskdual.fields.preprocessing.preprocessor import Preprocessor, tile_sized_bands
+from daskdual.fields.reading.data import FieldData
+from daskdual.fields.reading.joining import joined_coordinates
+from daskdual.fields.reading.times import (
+    BOUNDS_SLACK,
+    find_breaks,
+    header_step,
+    steps_after_jumps,
+)
+from daskdual.fields.rounding import CLEAR_OF_ROUNDING, rounding_of
+from daskdual.fields.stencil import STENCIL_STEPS
+from daskdual.fields.time_axis import TimeAxis
+from daskdual.readers.variables import Coordinate
+
+log = logging.getLogger("daskdual")
+
+FORWARD_OVERLAP = "under the forward scheme the new steps must start with the last two old ones"
+SAME_TIME = 1e-3  # of the shortest step: two times that are closer differ only by rounding
+# A step that is read again differs from its stored sample by this much of the sample's largest
+# value at most. That is far more than the rounding of many updates in single precision.
+SAME_VALUES = 1e-3
+MISSING_STEP = 1.9  # usual steps. One missing step makes two, and a longer month makes far less.
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewSteps:
+    """The input of an update or of a transform. Its first steps may be ones that the result has.
+
+    Attributes
+    ----------
+    data : FieldData
+        The values.
+    field : Field
+        The field of the result.
+    times : Coordinate or None
+        The times of the steps in the units of the result's, if both have times.
+    """
+
+    data: FieldData
+    field: Field
+    times: Coordinate | None
+
+    @classmethod
+    def of(cls, data: FieldData, field: Field) -> "NewSteps":
+        """Place steps in a field's time. Refuse times that cannot be, and another time step."""
+        steps = cls(data=data, field=field, times=in_time_units_of(field, data.first))
+        header = header_step(data.first)
+        knows_step = not (field.options.dt or field.preprocessor.skips_steps)
+        if header and knows_step and not data.first.times:
+            step, _ = header
+            if not np.isclose(step, steps._usual_step):
+                raise InputError(
+                    f"the time step is {step:g}, and the result's is {steps._usual_step:g}: "
+                    "compute afresh"
+                )
+        return steps
+
+    @classmethod
+    def on_any_clock(cls, data: FieldData, field: Field) -> "NewSteps":
+        """Place steps in a field's time if they can be, and else let them keep their own."""
+        try:
+            return cls(data=data, field=field, times=in_time_units_of(field, data.first))
+        except InputError:
+            times = data.first.times
+            if times and not is_numeric(times):
+                times = None
+            own_clock = replace(field.time_axis, coordinates={}, bounds=None)
+            return cls(data=data, field=replace(field, time_axis=own_clock), times=times)
+
+    def with_data(self, data: FieldData) -> "NewSteps":
+        """These steps as far as some data, which was cut short at its end, still has them."""
+        times = self.times._replace(values=self.times.values[: len(data)]) if self.times else None
+        return replace(self, data=data, times=times)
+
+    def __len__(self) -> int:
+        return self.data.first.steps
+
+    @property
+    def _usual_step(self) -> float:
+        return self.field.options.dt or self.field.time_axis.usual_step
+
+    @cached_property
+    def _old_times(self) -> Array:
+        """The times of the result's columns."""
+        assert self.field.time_axis.times
+        return exact_times(self.field.time_axis.times.values)
+
+    def count_old(self) -> int:
+        """How many of the leading steps the result has seen, by their times."""
+        if self.times is None or self.field.time_axis.times is None:
+            return 0
+        for times in (self.field.time_axis.times, self.times):
+            if not (is_numeric(times) and is_rising(times)):  # which `dt` has let pass
+                raise InputError(
+                    "the times are no rising numbers or dates, and cannot show which steps are "
+                    "new: correct or drop them, and compute afresh"
+                )
+        result_times = self._old_times
+        shortest = min(np.diff(result_times), default=0)
+        rounding = max(rounding_of(result_times), rounding_of(self.times.values))
+        slack = max(SAME_TIME * shortest, min(rounding, shortest / CLEAR_OF_ROUNDING))
+        overlapping = self.times.values[self.times.values - result_times[-1] <= slack]
+        places = np.searchsorted(result_times, overlapping - slack)
+        nearest = result_times[places.clip(max=len(result_times) - 1)]
+        is_unmatched = (np.abs(nearest - overlapping) > slack) & (overlapping > result_times[0])
+        if is_unmatched.any():
+            raise InputError(
+                f"the step at {self.times.text(int(is_unmatched.argmax()))} lies among those of "
+                "the result, but is none of them: compute afresh"
+            )
+        if len(overlapping) and overlapping[0] < result_times[0] - slack:
+            log.warning(
+                "steps before the result's first are not added: to have them, compute afresh"
+            )
+        return len(overlapping)
+
+    def may_be_another_run(self, old_steps: int) -> bool:
+        """Whether steps with old times may be new all the same: each run may start its clock."""
+        times = self.data.first.times
+        if times is None or has_dates(times) or shared_dates(self.field, self.data.first):
+            return False
+        return bool(units_of(times)) or old_steps == len(self)
+
+    def is_as_before(self, step: int) -> bool:
+        """Whether a step that the result has agrees with its sample, as far as that can be seen."""
+        field = self.field
+        if field.sample is None or field.options.fills_gaps:
+            return True
+        column = len(field.time_axis) - 1
+        if self.times and field.time_axis.times:
+            distances = np.abs(self._old_times - self.times.values[step])
+            column = int(distances.argmin())
+            if distances[column] > field.time_axis.usual_step / 2 and not field.options.dt:
+                return True  # it lies before the result's first step
+        values = self.preprocess(
+            slice(step, step + 1),
+            preprocessor=field.preprocessor,
+            time_axis=field.time_axis.take(slice(column, column + 1)),
+        )
+        # In two steps: beside a list of all rows, Dask 2025.5 drops any other index.
+        found = np.asarray(values[field.sample.rows])[:, 0]
+        difference = np.abs(found - field.sample.values[:, column]).max()
+        return bool(difference <= SAME_VALUES * np.abs(field.sample.values).max())
+
+    def time_axis(self, start: int = 0) -> TimeAxis:
+        """The steps from `start` on, with their times counted from the result's first column.
+
+        Steps without times follow the result's last one.
+        """
+        old = self.field.time_axis
+        coordinates = dict(self.data.time_coordinates())
+        coordinates.pop(self.data.first.time_dim, None)
+        if self.times:
+            coordinates[old.dim] = self.times
+        steps = TimeAxis(
+            dim=old.dim,
+            elapsed=old.elapsed[-1]
+            + self._usual_step * np.arange(1 - start, len(self) - start + 1),
+            unit=old.unit,
+            coordinates=coordinates,
+            bounds=self._bounds(),
+        )
+        if steps.instants and old.instants and not self.field.options.dt:
+            origin = exact_times(old.instants.values)[0]
+            steps = replace(
+                steps, elapsed=(exact_times(steps.instants.values) - origin).astype(float)
+            )
+        return steps.take(slice(start, None))
+
+    def _bounds(self) -> Array | None:
+        """The bounds in the units of the result's times, if the result goes by bounds."""
+        old = self.field.time_axis
+        if old.times is None:
+            return self.data.first.bounds if self.times else None
+        if old.bounds is None or self.times is None:
+            return None
+        if own := self.data.first.array.bounds.get(self.data.first.time_dim):
+            return in_units_of(own, self.times)
+        # A DataArray cannot hold its bounds. They lie about its times as the result's do.
+        offsets = np.median(old.bounds - self._old_times[:, None], axis=0)
+        bounds: Array = self.times.values[:, None] + offsets
+        # Months differ in length. An edge that is near a step's time is that time.
+        stamps = np.union1d(self._old_times, self.times.values)
+        nearest = stamps[np.searchsorted((stamps[:-1] + stamps[1:]) / 2, bounds)]
+        bounds = np.where(
+            np.abs(nearest - bounds) <= BOUNDS_SLACK * np.ptp(offsets), nearest, bounds
+        )
+        is_old = np.isin(self.times.values, self._old_times)
+        bounds[is_old] = old.bounds[np.searchsorted(self._old_times, self.times.values[is_old])]
+        return bounds
+
+    def continued_time_axis(self, start: int) -> TimeAxis:
+        """The result's steps, followed by those from `start` on.
+
+        A last run that is still too short for a derivative is left out, to wait for more steps.
+        """
+        old = self.field.time_axis
+        new = self.time_axis(start)
+        max_step = self.field.options.max_step
+        if self.times and len(new):
+            self._check_first_new_step(start)
+
+        if not len(new):
+            return old
+
+        bounds = None
+        if old.times and old.bounds is not None and new.bounds is not None:
+            edges = [old.times._replace(values=each) for each in (old.bounds, new.bounds)]
+            bounds = joined_times(edges).values
+        whole = replace(
+            old,
+            elapsed=np.concatenate([old.elapsed, new.elapsed]),
+            coordinates=joined_coordinates([old.coordinates, _in_dtypes_of(old, new)]),
+            bounds=bounds,
+            next_time_offset=None,
+        )
+        if whole.times and not self.field.options.dt:  # all the times show their rounding best
+            whole = replace(whole, elapsed=elapsed_since_first(whole.times, whole.bounds))
+        last_run = max(steps_after_jumps(whole.elapsed, max_step), default=0)
+        if last_run >= len(old) and len(whole) - last_run < STENCIL_STEPS:
+            log.warning("the steps after the last break are left until there are three")
+            whole = whole.take(slice(last_run))
+
+        known_breaks = list(old.breaks)
+        if max_step:
+            run_starts = self.data.run_starts()
+            known_breaks += [len(old) + step - start for step in run_starts if step >= start]
+        known_breaks = [step for step in known_breaks if step + STENCIL_STEPS <= len(whole)]
+        breaks = find_breaks(whole.elapsed, max_step=max_step, known=known_breaks, unit=old.unit)
+        return replace(whole, breaks=breaks)
+
+    def _check_first_new_step(self, start: int) -> None:
+        """Check that the step `start` of the input follows the result's last one as it should."""
+        assert self.times
+        old = self.field.time_axis
+        date = self.times.text(start)
+        if old.next_time_offset is not None:
+            first_new = self.times.values[start : start + 1] - self._old_times[0]
+            if not same_values(np.array([old.next_time_offset]), first_new):
+                raise InputError(
+                    f"{FORWARD_OVERLAP}, and these start at {date}: pass those two again"
+                )
+        # The times themselves are compared, since `dt` would hide a jump.
+        old_steps = np.diff(self._old_times)
+        if not len(old_steps) or self.field.options.max_step:
+            return
+        longest_usual = max(MISSING_STEP * np.median(old_steps), old_steps.max())
+        if self.times.values[start] - self._old_times[-1] > longest_usual:
+            log.warning("the new steps start after a jump, at %s: is a file missing?", date)
+
+    def preprocess(
+        self,
+        steps: slice,
+        *,
+        preprocessor: Preprocessor,
+        time_axis: TimeAxis,
+        fill_from: int | None = None,
+    ) -> Part:
+        """Turn some steps into columns of A_s.
+
+        Parameters
+        ----------
+        steps : slice
+            Which of the steps.
+        preprocessor : Preprocessor
+            The result's, as far as an update has brought it.
+        time_axis : TimeAxis
+            The times of just those steps.
+        fill_from : int, optional
+            If the result's gaps were filled: fill these too, from all the steps from this one on.
+            By default gaps stay NaN.
+        """
+        X = self.data.X
+        if fill_from is not None and self.field.options.fills_gaps:
+            X = X.sliced(axis=1, span=slice(fill_from, len(self)))
+            # The points are those of the result, so none is left out for lacking too much.
+            filler = GapFiller(times=self.time_axis().elapsed[fill_from:], max_missing_fraction=1)
+            X = filler.filled_source(X, bands=tile_sized_bands(X))
+            steps = slice(steps.start - fill_from, steps.stop - fill_from)
+        matrix = preprocessor.apply(X.sliced(axis=1, span=steps), time_axis)
+        if self.data.is_lazy or preprocessor.is_lazy:
+            return source_array(matrix, name="new-steps")
+        return matrix.tile(matrix.whole).compute()
+
+    def fault_error(self, row: int, first_step: int) -> InputError:
+        """The error for a row of A_s that is not finite at some step from `first_step` on."""
+        point = int(np.flatnonzero(self.field.preprocessor.valid)[row])
+        return self.data.fault_error(point, new_from=first_step)
+
+
+def _in_dtypes_of(old: TimeAxis, new: TimeAxis) -> dict[str, Coordinate]:
+    """The coordinates of new steps, with their times as integers if they and the old ones are."""
+    coordinates = dict(new.coordinates)
+    were_integers = old.times is not None and old.times.values.dtype.kind in "iu"
+    if were_integers and new.times and not (new.times.values % 1).any():
+        coordinates[new.dim] = new.times._replace(values=new.times.values.astype(int))
+    return coordinates

@@ -1,0 +1,270 @@
+"""From an input to the dual matrix of its field: open it, survey it, and choose how it is read."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dask.base import tokenize
+
+from daskdual.arrays.boxes import longest
+from daskdual.dual import DualArray, with_field
+from daskdual.engine.execution.executors import Executor, open_executor
+from daskdual.engine.execution.graph import value
+from daskdual.engine.execution.placement import Resources
+from daskdual.engine.passes.decoded_copy import DecodedCopy
+from daskdual.engine.passes.scratch import Scratch
+from daskdual.engine.passes.temporary import PortableArray, TemporaryDirectory, TemporarySpace
+from daskdual.engine.planning.plan import INFINITESIMAL, STANDARD
+from daskdual.engine.planning.storage import copies_are_allowed
+from daskdual.engine.sources.block_matrix import BlockMatrix
+from daskdual.engine.sources.dask_arrays import source_array
+from daskdual.engine.sources.source import tile_bytes
+from daskdual.errors import InputError
+from daskdual.fields.field import Field, RowSample
+from daskdual.fields.fingerprint import field_fingerprint
+from daskdual.fields.grid import Grid
+from daskdual.fields.options import FieldOptions
+from daskdual.fields.preprocessing.copied import FieldCopy
+from daskdual.fields.preprocessing.matrix import is_expensive_to_read
+from daskdual.fields.preprocessing.preprocessor import Preprocessor, tile_sized_bands
+from daskdual.fields.preprocessing.survey import Findings, Survey
+from daskdual.fields.preprocessing.time_functions import TimeFunctions
+from daskdual.fields.reading.data import FieldData
+from daskdual.fields.reading.inputs import FieldInput
+from daskdual.fields.reading.times import max_step_in
+from daskdual.fields.reading.weights import is_by_variable, weighted_grid
+from daskdual.fields.time_axis import TimeAxis
+from daskdual.files.identity import Origin
+
+log = logging.getLogger("daskdual")
+
+SMALL_RECORDS = 0.25  # of a tile. Row records up to this size simply travel in the graphs.
+
+
+@dataclass(frozen=True, kw_only=True)
+class OpenedField:
+    """A field whose options, grids and times have been checked. Its values are not yet read.
+
+    Attributes
+    ----------
+    data : FieldData
+        The values.
+    full_time_axis : TimeAxis
+        All their steps. Under the forward scheme the last two are no columns.
+    field : Field
+        The model, as if no point were missing, with a preprocessor that is not yet fitted.
+    """
+
+    data: FieldData
+    full_time_axis: TimeAxis
+    field: Field
+
+    @classmethod
+    def open(cls, x: Any, options: FieldOptions) -> "OpenedField":
+        """Open whatever `from_timeseries` takes."""
+        source = FieldInput.open(x, options)
+        data = FieldData.open(source, options)
+        names = [variable.array.name for variable in data.variables]
+        for option in (options.weights, options.mask):
+            if is_by_variable(option) and (unknown := set(option) - set(names)):
+                raise InputError(f"{unknown.pop()!r} is none of the variables {names}: correct it")
+        steps = data.time_axis()
+        grids: list[Grid] = []
+        for variable in data.variables:
+            grids.append(weighted_grid(variable, source, options).apart_from(grids))
+        preprocessor = Preprocessor(
+            options=options.resolved(max_step=max_step_in(steps.unit, options.max_step)),
+            grids=tuple(grids),
+            functions=TimeFunctions.of(options, steps),
+        )
+        columns = steps.leading(len(steps) - options.steps_without_column)
+        return cls(
+            data=data,
+            full_time_axis=steps,
+            field=Field(preprocessor=preprocessor, time_axis=columns),
+        )
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of all that decides the matrix, but for the values."""
+        return field_fingerprint(self.field, self.data)
+
+    @cached_property
+    def survey(self) -> Survey:
+        """The pass that must come before any other."""
+        return self.field.preprocessor.survey(self.data.X, self.full_time_axis)
+
+    def outline(self, scratch: Scratch | None = None) -> DualArray:
+        """The lazy matrix as if no point were missing. It serves to plan, and cannot be read."""
+        self._require_points(self.field.grids)
+        X = self.data.X
+        bands = tile_sized_bands(X)
+        no_records = [value(None)] * (len(bands) - 1)
+        findings = Findings(bands=bands, valid=self.field.preprocessor.valid, records=no_records)
+
+        def findings_for_workers(resources: Resources) -> Findings:
+            if not self._gets_copy(TemporarySpace.of(scratch, resources)):
+                return findings
+            tiles = DecodedCopy(directory=Path(), dtype=X.dtype)
+            return replace(findings, copy=FieldCopy(tiles=tiles, step_edges=X.edges[1]))
+
+        return with_field(self._lazy_matrix(findings, findings_for_workers), self.field)
+
+    def matrix(self, scratch: Scratch | None = None) -> DualArray:
+        """Survey the field, and return its matrix. What the survey writes goes to any `scratch`."""
+        with open_executor(self.data.is_lazy) as executor:
+            if self.data.is_lazy:
+                return self._survey_lazily(executor, scratch)
+            findings = self.survey.run(executor)
+            field = self._fitted_field(findings)
+            standard, infinitesimal = (
+                part.tile(part.whole).compute() for part in self._parts(findings)
+            )
+        return with_field(DualArray(standard, infinitesimal), field.compute(scheduler="sync"))
+
+    def _survey_lazily(self, executor: Executor, scratch: Scratch | None) -> DualArray:
+        """Survey a lazy field, and keep a decoded copy and the row records where there is room."""
+        X = self.data.X
+        if scratch:
+            scratch.create()
+        space = TemporarySpace.of(scratch, executor.resources)
+        # A job, which has scratch space, checks for itself that its input stays the same.
+        snapshot = None if scratch else X.origin().snapshot()
+
+        copy = None
+        if self._gets_copy(space):
+            copy = TemporaryDirectory(space)
+        records_directory = None
+        records_bytes = self.survey.records_bytes
+        if (
+            not scratch
+            and records_bytes > SMALL_RECORDS * tile_bytes()
+            and space.fits(records_bytes)
+        ):
+            records_directory = TemporaryDirectory(space)
+        with ExitStack() as cleanup:
+            survey = self._survey_that_decodes_once(executor, space, cleanup)
+            findings = survey.run(
+                executor,
+                scratch=scratch or records_directory,
+                copy=DecodedCopy(directory=copy.path, dtype=X.dtype) if copy else None,
+            )
+        # The directories are removed once nothing refers to them, so the findings must.
+        findings = replace(findings, directories=(copy, records_directory))
+
+        # The matrix's own Dask graph may run on other machines, which see neither directory.
+        portable = replace(findings, copy=None, directories=())
+        if records_directory:
+            records = [value(PortableArray(node, records_directory)) for node in findings.records]
+            portable = replace(portable, records=records)
+
+        def findings_for_workers(resources: Resources) -> Findings:
+            if snapshot and X.origin().snapshot().fingerprint != snapshot.fingerprint:
+                raise InputError(
+                    "the field's files have changed since from_timeseries read them: call it again"
+                )
+            if not (space.shared or resources.one_host):
+                return portable
+            return findings if findings.has_whole_copy() else replace(findings, copy=None)
+
+        field = self._fitted_field(portable)
+        return with_field(self._lazy_matrix(portable, findings_for_workers), field)
+
+    def _survey_that_decodes_once(
+        self, executor: Executor, space: TemporarySpace, cleanup: ExitStack
+    ) -> Survey:
+        """Bands that cut through chunks would each decode them. If so, decode the field first."""
+        X = self.data.X
+        if longest(self.survey.bands(executor.resources)) >= X.granularity(0):
+            return self.survey
+        if self._gets_copy(space, copies=2):
+            directory = cleanup.enter_context(TemporaryDirectory(space))
+            copy = DecodedCopy(directory=directory.path, dtype=X.dtype)
+            return replace(self.survey, X=copy.fill(X, executor))
+        if X.slow_to_read or X.computed:
+            log.warning("without a decoded copy, each chunk is decoded many times")
+        return self.survey
+
+    def _gets_copy(self, space: TemporarySpace, copies: int = 1) -> bool:
+        """Whether a decoded copy would pay and is allowed, and there is room for so many."""
+        would_pay = is_expensive_to_read(self.data.X) or self.field.options.fills_gaps
+        return would_pay and copies_are_allowed() and space.fits(self.data.X.nbytes, copies=copies)
+
+    def _parts(self, findings: Findings) -> tuple[BlockMatrix, BlockMatrix]:
+        """A_s and A_i, to be read as some findings say."""
+        matrix = self.field.preprocessor.apply_to_surveyed(self.survey, findings)
+        stencil = self.full_time_axis.stencil(self.field.options.scheme)
+
+        def origin(part: str) -> Origin:
+            selection = tokenize(self.fingerprint, findings.valid, part)
+            return Origin.joined([self.data.X.origin()], selection)
+
+        return (
+            replace(matrix.values(), origin=partial(origin, "standard")),
+            replace(matrix.derivative(stencil), origin=partial(origin, "infinitesimal")),
+        )
+
+    def _lazy_matrix(
+        self, portable: Findings, findings_for_workers: Callable[[Resources], Findings]
+    ) -> DualArray:
+        """The dual matrix as Dask arrays, which can be read in two ways.
+
+        Their own graphs may run on any machine, so those use the `portable` findings, which name
+        no local file. A job knows its workers, and asks for the findings that suit them.
+        """
+
+        def part_for(index: int, resources: Resources) -> BlockMatrix:
+            return self._parts(findings_for_workers(resources))[index]
+
+        standard, infinitesimal = self._parts(portable)
+        return DualArray(
+            source_array(replace(standard, for_workers=partial(part_for, STANDARD)), name="field"),
+            source_array(
+                replace(infinitesimal, for_workers=partial(part_for, INFINITESIMAL)),
+                name="derivative",
+            ),
+        )
+
+    def _fitted_field(self, findings: Findings) -> Field:
+        """The model with all that the survey has found, or an error if it found a fault."""
+        summaries = findings.summaries
+        for first_point, summary in zip(findings.bands, summaries, strict=False):
+            if summary.faulty_count:
+                affected = sum(band.faulty_count for band in summaries)
+                raise self.data.fault_error(first_point + summary.first_faulty, affected=affected)
+        self._require_points(self.field.preprocessor.grids_with(findings.valid))
+        if faint := sum(summary.faint_count for summary in summaries):
+            log.warning(
+                "at %d of the points the field varies only in the last bits of single precision: "
+                "if that is rounding, standardize has inflated it, so mask them",
+                faint,
+            )
+        return replace(
+            self.field,
+            preprocessor=self.field.preprocessor.fitted(self.survey, findings),
+            sample=self._sample(findings),
+            filled=sum(summary.filled_count for summary in summaries),
+        )
+
+    def _sample(self, findings: Findings) -> RowSample | None:
+        bands = zip(findings.band_rows, findings.summaries, strict=False)
+        rows = np.concatenate([first_row + summary.sampled_rows for first_row, summary in bands])
+        if not len(rows):
+            return None
+        values = np.vstack([summary.sampled_values for summary in findings.summaries])
+        return RowSample(rows=rows, values=values[:, : len(self.field.time_axis)])
+
+    def _require_points(self, grids: Sequence[Grid]) -> None:
+        for grid in grids:
+            if not grid.valid.any():
+                of_variable = f" of {grid.name}" if len(grids) > 1 else ""
+                or_constant = ", is constant" if self.field.options.standardize else ""
+                raise InputError(
+                    f"every point{of_variable} is missing at all times{or_constant}, or has "
+                    "weight 0 or lies outside the mask: check the variable"
+                )

@@ -1,0 +1,155 @@
+"""The options of a field, listed once.
+
+The command's flags, a job's fingerprint and a result's record all derive from `FieldOptions`.
+The command imports this module for its --help, so it must import nothing that is slow.
+"""
+
+import datetime
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+from daskdual.errors import InputError
+
+Scheme: TypeAlias = Literal["central", "forward"]
+Gaps: TypeAlias = Literal["error", "interpolate"]
+
+ANOMALY_GROUPS = ("season", "month", "dayofyear", "hour", "year", "run")
+STEPS_AHEAD = 2  # that the forward stencil reads after the step whose derivative it gives
+
+
+class Flag(NamedTuple):
+    """How the command takes an option: the type of its value, and what --help says of it."""
+
+    type: Any
+    help: str
+    metavar: str | None = None
+
+
+def _option(default: Any, flag: Flag) -> Any:
+    return field(default=default, metadata={"flag": flag})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FieldOptions:
+    """What the user has chosen for a field. `from_timeseries` documents each option."""
+
+    variable: str | Sequence[str | None] | None = _option(
+        None, Flag(str | None, "The one to read; S,I for two parts; U,V for fields.", "NAME")
+    )
+    time: int | str | None = _option(
+        None, Flag(str | None, "Pair a field with its derivative along this.", "DIM_OR_AXIS")
+    )
+    dt: float | None = _option(
+        None, Flag(float | None, "The time step. [default: from the file, else 1]", "STEP")
+    )
+    scheme: Scheme = _option("central", Flag(Scheme, "Of the derivative."))
+    center: bool = _option(False, Flag(bool, "Subtract each point's mean over time."))
+    weights: Any = _option(
+        None, Flag(str | None, "A variable or a file of cell areas, or coslat.", "NAME_OR_PATH")
+    )
+    anomalies: str | None = _option(
+        None, Flag(str | None, "By season, month, dayofyear, hour, year or run.", "GROUP")
+    )
+    detrend: bool = _option(False, Flag(bool, "Subtract each point's linear trend."))
+    standardize: bool = _option(False, Flag(bool, "Divide each point by its deviation."))
+    gaps: Gaps = _option("error", Flag(Gaps, "For values missing at some times."))
+    mask: Any = _option(
+        None, Flag(str | None, "Keep where this variable or file is not 0.", "NAME_OR_PATH")
+    )
+    max_step: Any = _option(
+        None, Flag(float | None, "A longer step is a break, in the file's unit.", "STEP")
+    )
+    mask_invalid: bool = _option(
+        False, Flag(bool, "Take values outside the valid range for missing.")
+    )
+
+    def __post_init__(self) -> None:
+        self._check()
+        # A result stores the options as JSON, which takes only Python's own types.
+        for name, default in self.defaults().items():
+            if isinstance(default, bool):
+                object.__setattr__(self, name, bool(getattr(self, name)))
+        if self.dt is not None:
+            object.__setattr__(self, "dt", float(self.dt))
+
+    def _check(self) -> None:
+        if self.scheme not in get_args(Scheme):
+            raise InputError(f"scheme must be 'central' or 'forward', but is {self.scheme!r}")
+        if self.gaps not in (None, *get_args(Gaps)):
+            raise InputError(f"gaps must be 'error' or 'interpolate', but is {self.gaps!r}")
+        if self.anomalies not in (None, *ANOMALY_GROUPS):
+            choices = ", ".join(map(repr, ANOMALY_GROUPS))
+            raise InputError(f"anomalies must be one of {choices}, but is {self.anomalies!r}")
+        names = self.variable_names
+        if not names or len(set(names)) != len(names):
+            raise InputError(
+                f"variable must name each of one or more once, but is {self.variable!r}"
+            )
+        if self.dt is not None and not (_is_positive(self.dt) and self.dt < math.inf):
+            raise InputError(f"dt must be a positive number, but is {self.dt!r}")
+        if not (self.max_step is None or is_duration(self.max_step) or _is_positive(self.max_step)):
+            raise InputError(
+                f"max_step must be a positive number or a duration, but is {self.max_step!r}"
+            )
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """The default of each option, by its name."""
+        return {option.name: option.default for option in fields(cls)}
+
+    @classmethod
+    def flags(cls) -> dict[str, Flag]:
+        """The flag of each option, by the option's name."""
+        return {option.name: option.metadata["flag"] for option in fields(cls)}
+
+    @classmethod
+    def from_flags(cls, values: Mapping[str, Any]) -> "FieldOptions":
+        """Read the options as the command takes them: "u,v" is two names, and "0" an axis."""
+        options = dict(values)
+        options["variable"] = values["variable"].split(",") if values["variable"] else None
+        if values["time"] and values["time"].removeprefix("-").isdecimal():
+            options["time"] = int(values["time"])
+        return cls(**options)
+
+    def resolved(self, max_step: float | None) -> "FieldOptions":
+        """The options that a field keeps once it is open, with `max_step` in its unit of time.
+
+        `variable`, `time`, `weights` and `mask` are left out, as they may name parts of the input.
+        The field's grids and its time axis hold what they stood for.
+        """
+        return replace(self, variable=None, time=None, weights=None, mask=None, max_step=max_step)
+
+    @property
+    def variable_names(self) -> list[str | None]:
+        """The variables to read. None stands for the only one that the input has."""
+        if self.variable is None or isinstance(self.variable, str):
+            return [self.variable]
+        return list(self.variable)
+
+    @property
+    def centered(self) -> bool:
+        """Whether anything is taken off the points. Anomalies and trends include the mean."""
+        return self.center or self.detrend or self.anomalies is not None
+
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether values that are missing at some times are interpolated."""
+        return self.gaps == "interpolate"
+
+    @property
+    def steps_without_column(self) -> int:
+        """How many steps at the end only the derivative reads, so that A has no column for them."""
+        return STEPS_AHEAD if self.scheme == "forward" else 0
+
+
+def is_duration(value: Any) -> bool:
+    """Whether a value is a timedelta of Python's, of pandas' or of NumPy's."""
+    return isinstance(value, datetime.timedelta) or type(value).__name__ == "timedelta64"
+
+
+def _is_positive(value: Any) -> bool:
+    # NumPy's timedelta counts as a real number.
+    return isinstance(value, numbers.Real) and not is_duration(value) and float(value) > 0

@@ -1,0 +1,58 @@
+"""Fill the gaps of each point, linearly in time. That needs all of a point's steps at once."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdual.arrays.boxes import Box, Edges, longest
+from daskdual.arrays.parts import Array
+from daskdual.engine.execution.graph import Node, inline, value
+from daskdual.engine.sources.source import Source
+
+
+class GapFiller(NamedTuple):
+    """Interpolates over missing values, and holds the ends."""
+
+    times: Array  # of all the steps
+    max_missing_fraction: float  # a point that lacks more of its steps is left out
+
+    def fill(self, values: Array) -> tuple[Array, Array]:
+        """Fill a matrix of points × steps. Also return how many steps each point lacked."""
+        missing = np.isnan(values)
+        counts = missing.sum(axis=1)
+        with_gaps = np.flatnonzero((counts > 0) & (counts < len(self.times)))
+        if len(with_gaps):
+            values = values.copy(order="K")
+        with np.errstate(invalid="ignore"):  # for an infinity, which the survey reports
+            for point in with_gaps:
+                series = values[point]
+                gaps = missing[point]
+                if counts[point] > self.max_missing_fraction * len(self.times):
+                    series[:] = np.nan
+                else:
+                    series[gaps] = np.interp(self.times[gaps], self.times[~gaps], series[~gaps])
+        return values, counts
+
+    def filled_source(self, X: Source, bands: Edges) -> Source:
+        """X with its gaps filled, in chunks that are each one band by all the steps."""
+        shared = value(self)
+        all_steps = slice(0, len(self.times))
+        band_bytes = longest(bands) * len(self.times) * X.dtype.itemsize
+
+        def tile(box: Box) -> Node:
+            points, steps = box
+            return inline(_filled_steps, shared, X.tile((points, all_steps)), steps)
+
+        return replace(
+            X,
+            edges=(bands, (0, len(self.times))),
+            tile=tile,
+            divisible=(),
+            footprint=lambda size: X.footprint(max(size, band_bytes)) + size,
+        )
+
+
+def _filled_steps(filler: GapFiller, values: Array, steps: slice) -> Array:
+    filled, _ = filler.fill(values)
+    return filled[:, steps]

@@ -1,0 +1,227 @@
+"""The values of a field as an input has them. A first run, an update and a transform open these."""
+
+import logging
+import math
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from daskdual.arrays.boxes import edges_of
+from daskdual.arrays.limits import require_client_room
+from daskdual.arrays.parts import Array, same_values, working_dtype
+from daskdual.engine.sources.dask_arrays import sources_of
+from daskdual.engine.sources.source import Source, concatenated
+from daskdual.errors import InputError
+from daskdual.fields.dates import in_units_of
+from daskdual.fields.options import FieldOptions
+from daskdual.fields.reading.inputs import FieldInput
+from daskdual.fields.reading.joining import warn_of_ambiguous_order
+from daskdual.fields.reading.opening import Expected, open_variable
+from daskdual.fields.reading.points import points_by_steps, read_point
+from daskdual.fields.reading.times import elapsed_times, find_breaks, max_step_in, warn_of_jump
+from daskdual.fields.reading.variable import FieldVariable
+from daskdual.fields.stencil import STENCIL_STEPS
+from daskdual.fields.time_axis import TimeAxis
+from daskdual.readers.variables import Coordinate
+
+log = logging.getLogger("daskdual")
+
+# The least that the client holds, whatever the rank.
+BYTES_PER_STEP = 200  # its time, its stencil, its functions of time and its sampled values
+BYTES_PER_POINT = 4  # its flags
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldData:
+    """One or more variables at the same times, open but not yet read."""
+
+    variables: Sequence[FieldVariable]
+    options: FieldOptions
+
+    @classmethod
+    def open(
+        cls, source: FieldInput, options: FieldOptions, *, like: Sequence[Expected] | None = None
+    ) -> "FieldData":
+        """Open the variables of an input, for a first run or else `like` those of a result.
+
+        For a first run, steps that a writer has announced but not yet written are left out.
+        """
+        variables = []
+        for number, name in enumerate(source.names):
+            pieces = source.holding(name, beside=[options.weights, options.mask])
+            variable = open_variable(pieces, name, options, like=like[number] if like else None)
+            _require_room(variable)
+            working_dtype(variable.array.data.dtype)  # which refuses what holds no numbers
+            if source.is_glob and not variable.times:
+                warn_of_ambiguous_order([file for file, _ in variable.files])
+            variables.append(variable)
+        data = cls(variables=variables, options=options)
+
+        if like and any(variable.steps != len(data) for variable in variables) and data.first.times:
+            log.warning("the variables end at different times: the later steps wait for all")
+            data = data.leading(min(variable.steps for variable in variables))
+        for variable in data.variables:
+            if not _at_same_times(data.first, variable):
+                raise InputError(
+                    f"{variable.array.name} and {data.first.array.name} differ in their times: "
+                    "align them"
+                )
+        return data if like else data.written(new_steps=None)
+
+    def __len__(self) -> int:
+        return self.first.steps
+
+    def leading(self, count: int) -> "FieldData":
+        """The first `count` steps."""
+        return replace(self, variables=[variable.leading(count) for variable in self.variables])
+
+    def written(self, new_steps: int | None) -> "FieldData":
+        """Without the steps at the end whose chunks are absent. An update says how many are new."""
+        counters = [each.count_unwritten for each in self.variables if each.count_unwritten]
+        unwritten = max((count(new_steps) for count in counters), default=0)
+        unwritten = min(unwritten, len(self) if new_steps is None else new_steps)
+        if not unwritten:
+            return self
+        log.warning(
+            "the last %d of %d steps are not yet written, and are left out. If they are real "
+            "zeros, write the store with write_empty_chunks=True, or pass "
+            "dask.array.from_zarr of it",
+            unwritten,
+            len(self),
+        )
+        return self.leading(len(self) - unwritten)
+
+    @property
+    def first(self) -> FieldVariable:
+        """The first variable, which speaks for all in matters of time."""
+        return self.variables[0]
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether tasks read the values. If not, they are in memory."""
+        return not all(isinstance(variable.array.data, np.ndarray) for variable in self.variables)
+
+    @cached_property
+    def X(self) -> Source:
+        """The matrix of the points of all the variables, by the steps."""
+        sources = sources_of(*(variable.array.data for variable in self.variables))
+        matrices = [
+            points_by_steps(source, time_axis=variable.axis)
+            for source, variable in zip(sources, self.variables, strict=True)
+        ]
+        if len(matrices) == 1:
+            return matrices[0]
+        dtype = working_dtype(*(matrix.dtype for matrix in matrices))
+        return concatenated([matrix.astype(dtype) for matrix in matrices], axis=0)
+
+    def time_axis(self) -> TimeAxis:
+        """The times of all the steps, checked, with the breaks that the options ask for."""
+        first = self.first
+        elapsed, unit = elapsed_times(first, dt=self.options.dt)
+        max_step = max_step_in(unit, self.options.max_step)
+        if first.times and self.options.dt is None and max_step is None:
+            warn_of_jump(first.times)
+        known_breaks = self.run_starts() if max_step else []
+        if first.times and self.options.dt and not max_step and self.run_starts():
+            log.warning("the times start again in a later file: pass --max-step to break there")
+        return TimeAxis(
+            dim=first.time_dim,
+            elapsed=elapsed,
+            unit=unit,
+            coordinates=self.time_coordinates(),
+            bounds=first.bounds,
+            breaks=find_breaks(elapsed, max_step=max_step, known=known_breaks, unit=unit),
+            input_axis=first.axis,
+        )
+
+    def time_coordinates(self) -> Mapping[str, Coordinate]:
+        """The coordinates along time of the first variable, and any that the others add."""
+        dim = self.first.time_dim
+        coordinates = dict(self.first.time_coordinates())
+        for variable in self.variables[1:]:
+            for name, coordinate in variable.time_coordinates().items():
+                if coordinate.dims == (dim,) and name != dim:
+                    coordinates.setdefault(name, coordinate)
+        return coordinates
+
+    def run_starts(self) -> list[int]:
+        """The step at which each piece starts that is a run of its own.
+
+        That is any piece without times, and one whose times do not go on from those before.
+        """
+        first = self.first
+        starts = [0, *first.seams]
+        if np.diff([*starts, first.steps]).min() < STENCIL_STEPS:
+            return []
+        if first.times:
+            return [
+                step
+                for step in first.seams
+                if first.times.values[step] <= first.times.values[step - 1]
+            ]
+        return starts if first.files or first.seams else []
+
+    def fault_error(
+        self, point: int, *, affected: int | None = None, new_from: int | None = None
+    ) -> InputError:
+        """Read a point that lacks a finite value at some step, and make the error that says where.
+
+        Parameters
+        ----------
+        point : int
+            Its number, counted through all the variables.
+        affected : int, optional
+            How many such points there are, if that is known.
+        new_from : int, optional
+            If the steps are for a result that exists: the first one that is read for it.
+        """
+        first_step = new_from or 0
+        values = read_point(self.X, point, first_step=first_step, lazy=self.is_lazy)
+        step = int(np.argmin(np.isfinite(values)))
+        variable, point_in_grid = self.variable_of(point)
+        name = variable.array.name if len(self.variables) > 1 else "the field"
+        place = variable.describe_place(step=first_step + step, point=point_in_grid)
+
+        if np.isnan(values[step]):
+            fault = "a gap (NaN or a fill value)"
+            how = 'over them with --gaps interpolate (gaps="interpolate" in Python)'
+            if new_from is None:
+                remedy = f"Interpolate {how}"
+            else:
+                remedy = f"Fill them, or compute afresh and interpolate {how}"
+        else:
+            fault = "an infinite or huge value"
+            remedy = "Correct them"
+        count = "" if affected is None else f" Points affected: {affected:,}."
+        return InputError(
+            f"{name} has {fault} at {place}.{count} {remedy}, or mask those points at all times"
+        )
+
+    def variable_of(self, point: int) -> tuple[FieldVariable, int]:
+        """The variable that a point belongs to, and the point's number within its grid."""
+        starts = edges_of(tuple(math.prod(variable.grid_shape) for variable in self.variables))
+        index = bisect_right(starts, point) - 1
+        return self.variables[index], point - starts[index]
+
+
+def _require_room(variable: FieldVariable) -> None:
+    require_client_room(variable.steps, "time steps", BYTES_PER_STEP)
+    require_client_room(math.prod(variable.grid_shape), "points", BYTES_PER_POINT)
+
+
+def _at_same_times(first: FieldVariable, other: FieldVariable) -> bool:
+    """Whether two variables have the same steps. Each file may count them in its own units."""
+    if other is first:
+        return True
+    if first.times and other.times:
+        with suppress(ValueError):
+            return same_values(first.times.values, in_units_of(other.times, first.times))
+    return same_values(_times_or_numbers(first), _times_or_numbers(other))
+
+
+def _times_or_numbers(variable: FieldVariable) -> Array:
+    return variable.times.values if variable.times else np.arange(variable.steps)

@@ -1,0 +1,150 @@
+"""Open one variable of a field: find its time axis in each piece of the input, and join them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdual.engine.execution.graph import inline
+from daskdual.engine.sources.dask_arrays import sources_of
+from daskdual.errors import InputError
+from daskdual.fields.axes import space_dims, time_dims, time_score
+from daskdual.fields.grid import Grid
+from daskdual.fields.options import FieldOptions
+from daskdual.fields.reading.alignment import aligned, has_named_dims
+from daskdual.fields.reading.joining import join
+from daskdual.fields.reading.times import with_times
+from daskdual.fields.reading.variable import FieldVariable
+from daskdual.files.location import Location
+from daskdual.readers.contents import Contents
+from daskdual.readers.variables import LabelledArray
+
+
+class Expected(NamedTuple):
+    """What a result knows of a variable, by which further steps of it are read."""
+
+    grid: Grid
+    time_names: Sequence[str]  # that its times may go by, the best first
+    axis: int | None  # which axis was time, for an input without labels
+
+
+def open_variable(
+    pieces: Sequence[Contents], name: str | None, options: FieldOptions, *, like: Expected | None
+) -> FieldVariable:
+    """Open one variable of a field, from all the pieces of the input that hold it.
+
+    A *frame* is one step without a time axis. Each of several pieces may be one, and so may the
+    whole input if it is to be `like` a result.
+    """
+    time = options.time
+    time_name = time if isinstance(time, str) else None
+    if like and time is None:
+        time_name = like.time_names[0]
+
+    variables = []
+    for piece in pieces:
+        array = piece.load(name, dimension=time_name, mask_invalid=options.mask_invalid)
+        if like:
+            variable = _like_result(array, like, time=time)
+        elif len(pieces) == 1:
+            _require_space_and_time(array)
+            variable = with_times(array, time)
+        elif time is None and not array.dims:
+            raise InputError(
+                f"the axes of {piece.place} have no names: say which is time, with time="
+            )
+        else:
+            variable = with_times(*_with_time_axis(array, time))
+        if isinstance(piece.place, Location):
+            variable = replace(variable, files=((piece.place, variable.steps),))
+        variables.append(variable)
+    if len(variables) == 1:
+        return variables[0]
+    places = [
+        str(piece.place) if isinstance(piece.place, Location) else f"item {number} of the list"
+        for number, piece in enumerate(pieces)
+    ]
+    return join(variables, places, drop_repeats=options.dt is None)
+
+
+def _like_result(array: LabelledArray, like: Expected, time: int | str | None) -> FieldVariable:
+    """Find the time axis of further steps of a variable, and put their points in its order."""
+    grid = like.grid
+    if not has_named_dims(array) and array.data.shape == grid.shape:
+        scalars = {name: each for name, each in array.coordinates.items() if not each.dims}
+        if not any(time_score(name, each) for name, each in scalars.items()):
+            unlabelled = replace(array, dims=None, coordinates={})
+            return FieldVariable(array=_with_leading_axis(unlabelled), axis=0)
+        array = replace(array, dims=grid.dims, coordinates=scalars)
+    if time is None:
+        time = _expected_time(array, like)
+    if set(array.dims or ()) == set(grid.dims):  # a frame, whatever its dimensions are called
+        array = replace(array, space=grid.dims)
+    array, time = _with_time_axis(array, time)
+    _require_space_and_time(array)
+    variable = with_times(array, time)
+    return replace(variable, array=aligned(variable.array, grid, apart=[variable.time_dim]))
+
+
+def _expected_time(array: LabelledArray, like: Expected) -> int | str | None:
+    """How to find time in further steps: by its old names, by its marks, or by what is left."""
+    dims = array.dims or ()
+    for name in like.time_names:
+        if name in dims or name in array.coordinates:
+            return name
+    if time_dims(array) or len(dims) == len(like.grid.dims):
+        return None
+    beside_grid = [dim for dim in dims if dim not in like.grid.dims]
+    return beside_grid[0] if len(beside_grid) == 1 and like.grid.has_named_dims else like.axis
+
+
+def _require_space_and_time(array: LabelledArray) -> None:
+    shape = array.data.shape
+    if 0 in shape:
+        axis = shape.index(0)
+        empty = array.dims[axis] if array.dims else axis
+        raise InputError(f"the field is empty along its axis {empty}: check the selection")
+    if len(shape) < 2:
+        raise InputError(f"a field needs a time axis and a space axis, but the shape is {shape}")
+
+
+def _with_time_axis(
+    array: LabelledArray, time: int | str | None
+) -> tuple[LabelledArray, int | str | None]:
+    """Give a frame a time axis of one step, and return its name. Other arrays stay as they are."""
+    dims = array.dims or ()
+    coordinates = dict(array.coordinates)
+    scalar_scores = {
+        name: time_score(name, coordinate)
+        for name, coordinate in coordinates.items()
+        if not coordinate.dims
+    }
+    if time is None and not time_dims(array) and any(scalar_scores.values()):
+        # Of two with the same score, "time" goes before "forecast_reference_time".
+        time = max(scalar_scores, key=lambda name: (scalar_scores[name], -len(name)))
+
+    is_all_space = bool(dims) and set(dims) <= space_dims(array) - set(time_dims(array))
+    if isinstance(time, str) and time in scalar_scores:
+        instant = coordinates[time]
+        coordinates[time] = instant._replace(dims=(time,), values=instant.values.reshape(1))
+    elif is_all_space and time in (None, "time", -1, len(dims)):
+        time = "time"
+    else:
+        return array, time
+
+    return _with_leading_axis(replace(array, dims=(time, *dims), coordinates=coordinates)), time
+
+
+def _with_leading_axis(array: LabelledArray) -> LabelledArray:
+    """Put an axis of length 1 before the values of an array."""
+    if isinstance(array.data, np.ndarray):
+        return replace(array, data=array.data[np.newaxis])
+    (frame,) = sources_of(array.data)
+    one_step = replace(
+        frame.plain(),
+        edges=((0, 1), *frame.edges),
+        tile=lambda box: inline(np.expand_dims, frame.tile(box[1:]), 0),
+        divisible=(),
+    )
+    return replace(array, data=one_step)

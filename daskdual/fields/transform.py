@@ -1,0 +1,57 @@
+"""The time courses of any steps of a field, in the modes of a result."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from daskdual.errors import InputError
+from daskdual.extras import import_optional
+from daskdual.fields.dates import calendar_of
+from daskdual.fields.field import require_field
+from daskdual.fields.matching import open_like
+from daskdual.fields.new_steps import NewSteps
+from daskdual.fields.projection import inner_products
+from daskdual.result import DualSVD
+
+
+def transform(f: DualSVD, x: Any) -> Any:
+    """Preprocess steps as those of a result were, and return σ V_s for them as a DataArray."""
+    xarray = import_optional("xarray", "io", "transform")
+    field = require_field(f, purpose="transform")
+    data = open_like(x, field, any_name=True)
+    options = field.options
+    calendars = [calendar_of(times) for times in (data.first.times, field.time_axis.times) if times]
+    counts_other_days = options.anomalies == "dayofyear" and "360_day" in calendars
+    if options.detrend or options.anomalies == "run" or counts_other_days:
+        new_steps = NewSteps.of(data, field)
+    else:  # the fit needs no common clock, so these steps may be on any calendar
+        new_steps = NewSteps.on_any_clock(data, field)
+    if options.detrend and (options.dt or not new_steps.times):
+        raise InputError("a trend was taken off, and these steps have no times to place it by")
+    if options.anomalies == "run" and new_steps.count_old() < len(new_steps):
+        raise InputError("the mean of each run was taken off, and these steps lie in none of them")
+
+    time_axis = new_steps.time_axis()
+    A_s = new_steps.preprocess(
+        slice(0, len(new_steps)), preprocessor=field.preprocessor, time_axis=time_axis, fill_from=0
+    )
+    courses = inner_products(f.U.standard, A_s)
+    if not np.isfinite(courses).all():
+        first_faulty = int(np.isfinite(A_s).all(axis=1).argmin())
+        raise new_steps.fault_error(row=first_faulty, first_step=0)
+
+    # The answer is labelled as its input is, and not in the units of the result.
+    as_given = replace(
+        time_axis.restarted(),
+        dim=new_steps.data.first.time_dim,
+        coordinates=new_steps.data.time_coordinates(),
+    )
+    mode = field.free_name("mode")
+    return xarray.DataArray(
+        courses.conj().T,
+        coords={**as_given.to_xarray(xarray), mode: np.arange(f.rank)},
+        dims=(as_given.dim, mode),
+        name="score",
+        attrs={"units": field.singular_units} if field.singular_units else {},
+    )

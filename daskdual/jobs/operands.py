@@ -1,0 +1,111 @@
+"""Check what users pass for the matrix, the directions and the gradients of `jvp` and `vjp`."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, TypeAlias
+
+import dask
+import numpy as np
+
+from daskdual.arrays.parts import Part, as_part
+from daskdual.decompose.sensitivity import Cotangents
+from daskdual.dual import DualArray, is_ordinary
+from daskdual.engine.passes.start import Matrices
+from daskdual.engine.sources.block_matrix import BlockMatrix
+from daskdual.engine.sources.dask_arrays import sources_of
+from daskdual.engine.sources.low_rank import low_rank_matrix
+from daskdual.errors import InputError, InputTypeError
+from daskdual.readers.matrices import open_dual
+from daskdual.result import DualSVD
+
+Direction: TypeAlias = tuple[Part, ...]  # a matrix, or two thin factors
+
+
+def standard_part(A: Any) -> Part:
+    """A_s, from an array, a dual array or a path."""
+    if isinstance(A, str | PathLike):
+        A = open_dual(A, ordinary=True)
+    return A.standard if isinstance(A, DualArray) else as_part(A)
+
+
+def is_several(direction: Any) -> bool:
+    """Whether this is a list of directions. One of rows of numbers is a single matrix."""
+    if not isinstance(direction, list):
+        return False
+    return not any(
+        isinstance(row, list) and all(np.isscalar(entry) for entry in row) for row in direction
+    )
+
+
+def checked_direction(direction: Any, f: DualSVD) -> Direction:
+    """A direction as one matrix or two factors, which fit the matrix of a result."""
+    m, n = f.shape
+    if not isinstance(direction, tuple):
+        return (_checked(direction, "a direction", shape=(m, n), f=f),)
+    if len(direction) != 2:
+        raise InputError(
+            f"a tuple stands for X Y*, but this one has {len(direction)} items: pass several "
+            "directions as a list"
+        )
+    X, Y = (_one_array(factor, "a factor") for factor in direction)
+    X = X[:, None] if X.ndim == 1 else X
+    Y = Y[:, None] if Y.ndim == 1 else Y
+    width = X.shape[1] if X.ndim else 1
+    if (X.shape, Y.shape) != ((m, width), (n, width)) or not width:
+        raise InputError(
+            f"a tuple stands for X Y*, so its shapes must be ({m}, k) and ({n}, k), but are "
+            f"{X.shape} and {Y.shape}: pass several directions as a list"
+        )
+    return tuple(_checked(factor, "a factor", shape=factor.shape, f=f) for factor in (X, Y))
+
+
+def checked_cotangents(f: DualSVD, *, U: Any, S: Any, V: Any, lazy: bool) -> Cotangents:
+    """The gradients of a scalar, by the sides of the matrix. Only a long one stays `lazy`."""
+    if U is None and S is None and V is None:
+        raise InputError("pass the scalar's gradient with respect to a factor: U=, S= or V=")
+    S_bar = np.zeros(f.rank)
+    if S is not None:
+        S_bar = np.asarray(_checked(S, "S=", shape=f.S.shape, f=f))
+    if S_bar.imag.any() or not np.isfinite(S_bar).all():
+        raise InputError("S= must hold finite real numbers, as the scalar and S are real")
+    U_bar = None if U is None else _checked(U, "U=", shape=f.U.shape, f=f)
+    V_bar = None if V is None else _checked(V, "V=", shape=f.V.shape, f=f)
+    m, n = f.shape
+    long, short = (V_bar, U_bar) if m < n else (U_bar, V_bar)
+    stays_as_it_is = long is None or (lazy and dask.is_dask_collection(long))
+    return Cotangents(
+        long=long if stays_as_it_is else np.array(long),  # a lazy gradient may go on using it
+        S=S_bar.real.astype(float),
+        short=None if short is None else np.asarray(short, f.U.dtype),
+    )
+
+
+def matrices_of(A_s: Part, directions: Sequence[Direction], dtype: np.dtype[Any]) -> Matrices:
+    """A_s and the directions as the engine reads them, in the dtype of a result."""
+    if A_s.dtype.kind == "c" and dtype.kind != "c":
+        raise InputError("the result is real and this matrix is complex: pass its own matrix")
+    parts = []
+    for factors in [(A_s,), *directions]:
+        first, *second = (source.astype(dtype) for source in sources_of(*factors))
+        parts.append(low_rank_matrix(first, *second) if second else BlockMatrix.of(first))
+    arrays = [A_s, *(factor for direction in directions for factor in direction)]
+    return Matrices(parts=parts, lazy=any(map(dask.is_dask_collection, arrays)))
+
+
+def _one_array(value: Any, name: str) -> Part:
+    if isinstance(value, DualArray) and not is_ordinary(value):
+        raise InputTypeError(f"{name} is one array: take `.standard` or `.infinitesimal`")
+    return standard_part(value)
+
+
+def _checked(value: Any, name: str, *, shape: tuple[int, ...], f: DualSVD) -> Part:
+    """An array of a shape, which is real if the result is."""
+    array = _one_array(value, name)
+    if array.shape != shape:
+        raise InputError(f"{name} must have the shape {shape}, but has {array.shape}")
+    if array.dtype.kind == "c" and f.U.dtype.kind != "c":
+        raise InputError(
+            f"{name} is complex and the result is real: take its real part, or decompose the "
+            "matrix as a complex one"
+        )
+    return array

@@ -1,0 +1,18 @@
+"""The colours that the figures share."""
+
+from typing import Any
+
+import numpy as np
+
+from daskdual.arrays.parts import Array
+
+DIVERGING_COLOURMAP = "RdBu_r"  # white in the middle, for values of either sign
+CYCLIC_COLOURMAP = "twilight"  # the same at both ends, for a phase
+MISSING_COLOUR = "0.7"  # a grey, since white stands for zero
+REFERENCE_COLOUR = "0.4"  # a dark grey, for a line that the data are compared with
+
+
+def symmetric_colours(values: Array) -> dict[str, Any]:
+    """Matplotlib's keywords for a colour scale that covers the values and is white at zero."""
+    limit = float(np.nanmax(np.abs(values), initial=0)) or 1
+    return {"cmap": DIVERGING_COLOURMAP, "vmin": -limit, "vmax": limit}

@@ -1,0 +1,51 @@
+"""The names and units that label a figure."""
+
+from daskdual.fields.field import Field, field_of
+from daskdual.result import DualSVD
+from daskdual.waves.wave import Wave, period_text
+
+STEPS_PER_CHANGE = 10  # a well-sampled field changes over about so many, which sets a rate's unit
+
+
+def with_units(name: str, units: str | None) -> str:
+    """Label a quantity, as in "depth (m)". Without units the label is the name alone."""
+    return f"{name} ({units})" if units else name
+
+
+def rate_units(f: DualSVD, units: str | None) -> tuple[float, str | None]:
+    """The factor that converts a rate of change to units that suit the time step, and those units.
+
+    `units` are those of the quantity that changes. If the times have no unit, the rate has none.
+    """
+    field = field_of(f)
+    if not field or not field.time_unit:
+        return 1.0, None
+    elapsed = field.time_axis.elapsed
+    time_scale = STEPS_PER_CHANGE * elapsed[-1] / len(elapsed)
+    time_factor, time_unit = field.time_axis.readable_unit(time_scale)
+    numerator = units or "1"
+    return 1 / time_factor, f"{numerator} / {time_unit}"
+
+
+def field_or_stand_in(f: DualSVD) -> Field:
+    """The field of a result. A plain matrix gets a stand-in, with a point for each row."""
+    return field_of(f) or Field.stand_in(f.shape[0])
+
+
+def field_name(f: DualSVD, variable: str | None = None) -> str:
+    """The name of a variable, by default the first, or else "the field" or "the matrix"."""
+    field = field_of(f)
+    if not field:
+        return "the matrix"
+    return field.grid(variable).name or "the field"
+
+
+def field_label(f: DualSVD, variable: str | None = None) -> str:
+    """The name and the units of a variable, by default of the first."""
+    return with_units(field_name(f, variable), units=field_or_stand_in(f).grid(variable).units)
+
+
+def wave_title(wave: Wave) -> str:
+    """Name a wave by its period, and say so if it wanders."""
+    kind = "wave" if wave.steady else "wandering wave"
+    return f"The {kind} of {period_text(wave, interval=False)}"

@@ -1,0 +1,99 @@
+"""Read one coordinate, as plain numbers or text with a few attributes."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from daskdual.arrays.boxes import Box
+from daskdual.arrays.limits import require_client_room
+from daskdual.arrays.packing import Packing
+from daskdual.arrays.parts import Array
+from daskdual.readers.variables import Coordinate, Variable
+
+ZONE = "grouped_in_time_zone"  # our own attribute, for dates in UTC that pandas had in a zone
+# The attributes that a coordinate keeps.
+LABELS = ("units", "calendar", "long_name", "standard_name", "axis", "positive", ZONE)
+OTHER_SPELLINGS = {"cartesian_axis": "axis", "calendar_type": "calendar"}  # of GFDL's models
+# The attributes that say how stored numbers become values.
+PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+
+BYTES_PER_LABEL = 24  # a value of a coordinate as it is stored, decoded and compared
+GRID_NDIM = 2  # of a map of latitudes; a coordinate with more dimensions may only repeat one
+
+
+def read_coordinate(
+    *,
+    dims: tuple[str, ...],
+    shape: tuple[int, ...],
+    read: Callable[[Box], Array],
+    attributes: Mapping[str, Any],
+    field_ndim: int,
+) -> Coordinate | None:
+    """Read a coordinate as plain numbers or text.
+
+    Return None for one of three or more dimensions that varies along as many as the field has.
+    """
+    whole = tuple(slice(0, size) for size in shape)
+    values = None
+    if len(dims) > GRID_NDIM:  # WRF repeats its latitudes at each time
+        first = read((slice(0, 1), *whole[1:]))
+        last = read((slice(shape[0] - 1, shape[0]), *whole[1:]))
+        if np.array_equal(first, last, equal_nan=first.dtype.kind == "f"):
+            dims = dims[1:]
+            values = first[0]
+        elif len(dims) >= field_ndim:
+            return None
+    if values is None:
+        require_client_room(math.prod(shape), "values in one coordinate", BYTES_PER_LABEL)
+        values = read(whole)
+    return Coordinate(
+        dims=dims, values=numbers_or_text(values), attributes=label_attributes(attributes)
+    )
+
+
+def numbers_or_text(stored: Any) -> Array:
+    """Numbers in the machine's byte order, and anything else as text."""
+    values = np.asarray(stored)
+    if values.dtype.kind in "biuf":
+        return values.astype(values.dtype.newbyteorder("="))
+    return np.array([text(item) for item in values.ravel()], str).reshape(values.shape)
+
+
+def label_attributes(attributes: Mapping[str, Any]) -> dict[str, str]:
+    """The attributes that a coordinate keeps, as text and under their CF names."""
+    labels = {}
+    for spelling, key in OTHER_SPELLINGS.items():
+        if spelling in attributes:
+            labels[key] = text(attributes[spelling])
+    for key in LABELS:
+        if key in attributes:
+            labels[key] = text(attributes[key])
+    return labels
+
+
+def text(item: Any) -> str:
+    """Anything as text, without the padding of C and Fortran."""
+    padded = item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+    return padded.strip("\0 ")
+
+
+def read_values(box: Box, *, label: Variable, path: str, has_characters: bool = False) -> Array:
+    """Read a box of a coordinate variable: unpack its numbers, or join its characters."""
+    assert label.read
+    if has_characters:
+        box = (*box, slice(0, label.shape[-1]))
+    stored = np.asarray(label.read(box))
+    if has_characters and stored.dtype == "S1":
+        return np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
+    if stored.dtype.kind not in "iuf":
+        return stored[..., 0] if has_characters else stored
+    # A valid range is often wrong on a coordinate, as on longitudes beyond 180.
+    attributes = {key: label.attributes[key] for key in PACKING if key in label.attributes}
+    packing = Packing.of(attributes, stored.dtype, subject=path, default_fill=label.default_fill)
+    values = packing.decode(stored)
+    # Integers stay so: nanoseconds since 1970 do not fit in a double.
+    if np.array_equal(values, stored.astype(values.dtype)):
+        return stored
+    return values

@@ -1,0 +1,102 @@
+"""A decomposition in words, for the command, a notebook and the report. Nothing is computed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from daskdual.dual import is_ordinary
+from daskdual.result import DualSVD, abridged
+
+
+def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
+    """Describe a result in labelled lines."""
+    m, n = f.shape
+    rows = [("matrix", f"{m:,} × {n:,} {f.U.dtype}")]
+    if f._field:
+        rows += f._field.describe()
+    rank = f"{f.rank}, {f.form} form"
+    if is_ordinary(f.U):
+        rank = f"{f.rank}, of an ordinary matrix"
+    elif f.parameters.get("derivative"):
+        rank += ", true derivatives"
+    rows.append(("rank", rank))
+    rows.append(("method", _method(f)))
+    rows.append(("singular values", abridged(f.S.standard)))
+    if f.form == "compact" and not is_ordinary(f.S):
+        rows.append(("their ε parts", abridged(f.S.infinitesimal)))
+    rows.append(("share of variance", abridged(f.variance_fraction, style=".2%")))
+    rows += _quality_rows(f)
+
+    re1 = f.errors.describe(f.errors.re1)
+    if tol := f.parameters.get("tol"):
+        verdict = "meets" if f.errors.re1 <= tol else "MISSES"
+        re1 += f", which {verdict} tol = {tol:g}"
+    rows.append(("RE1", re1))
+    if not is_ordinary(f.U):
+        rows.append(("RE2", f.errors.describe(f.errors.re2)))
+    return rows
+
+
+def _method(f: DualSVD) -> str:
+    parameters = f.parameters
+    method = str(parameters.get("method"))
+    if "seed" not in parameters:  # a deterministic decomposition
+        return method
+    if parameters["power_iterations"] is not None:
+        effort = f"q = {parameters['power_iterations']}"
+    elif f._quality.updates:
+        effort = "updates"
+    else:
+        effort = f"{f._quality.sweeps} of up to {parameters.get('max_sweeps')} sweeps"
+    return f"{method}, p = {parameters['oversampling']}, {effort}, seed {parameters['seed']}"
+
+
+def _quality_rows(f: DualSVD) -> list[tuple[str, str]]:
+    quality = f._quality
+    rows = []
+    if quality.updates:
+        times = "1 time" if quality.updates == 1 else f"{quality.updates:,} times"
+        rows.append(("updated", f"{times}, from the kept modes of the old steps"))
+        rows.append(("drift", f"σ too low by at most {abridged(f.drift, style='.2%')}"))
+        rows.append(("residuals", "unknown after an update"))
+    elif np.isnan(f.residuals).all():
+        rows.append(("residuals", "not recorded"))
+    else:
+        residuals = abridged(f.residuals, style=".0e")
+        rows.append(("residuals", f"{residuals}, at most {f.residuals.max():.1e}"))
+    if quality.unconverged:
+        accuracy = f.parameters["accuracy"]
+        rows.append(("NOT CONVERGED", f"{mode_list(quality.unconverged)}, to {accuracy:g}"))
+    if close := np.flatnonzero(~f.separated).tolist():
+        rows.append(
+            ("not separated", f"{mode_list(close)}: too close to a neighbour to be read alone")
+        )
+    return rows
+
+
+def mode_list(modes: Sequence[int]) -> str:
+    """Put ascending modes in words, as in "modes 0, 3–7"."""
+    ranges: list[list[int]] = []
+    for mode in modes:
+        if ranges and mode == ranges[-1][-1] + 1:
+            ranges[-1].append(mode)
+        else:
+            ranges.append([mode])
+    words = []
+    for neighbours in ranges:
+        if len(neighbours) > 2:
+            words.append(f"{neighbours[0]}–{neighbours[-1]}")
+        else:
+            words += map(str, neighbours)
+    noun = "modes" if len(modes) > 1 else "mode"
+    return f"{noun} {', '.join(words)}"
+
+
+def cautions(f: DualSVD) -> list[list[str]]:
+    """For each mode, the reasons not to read it alone."""
+    reasons: list[list[str]] = [[] for _ in range(f.rank)]
+    for mode in f._quality.unconverged:
+        reasons[mode].append("not converged")
+    for mode in np.flatnonzero(~f.separated).tolist():
+        reasons[mode].append("too close to a neighbour")
+    return reasons

@@ -1,0 +1,18 @@
+"""Each dependency has a floor, and `make test-lowest` installs just that version."""
+
+import tomllib
+from pathlib import Path
+
+from packaging.requirements import Requirement
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_every_floor_is_pinned():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    pins = (ROOT / ".ci/lowest.txt").read_text().splitlines()
+    for line in (*project["dependencies"], *extras["io"], *extras["plot"], *extras["s3"]):
+        needed = Requirement(line)
+        (floor,) = (each.version for each in needed.specifier if each.operator == ">=")
+        assert f"{needed.name}=={floor}" in pins
