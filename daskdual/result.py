@@ -13,7 +13,7 @@ import numpy as np
 from daskdual.arrays.limits import MEMORY_LIMIT
 from daskdual.arrays.parts import Array
 from daskdual.description import Description
-from daskdual.dual import DualArray
+from daskdual.dual import DualArray, is_lazy
 from daskdual.errors import TooLargeError
 from daskdual.linalg.error_estimates import Errors
 from daskdual.linalg.lift import Form
@@ -74,7 +74,7 @@ class DualSVD:
 
     @property
     def rank(self) -> int:
-        """The number of components."""
+        """The number of modes."""
         return self.S.shape[0]
 
     @property
@@ -286,7 +286,10 @@ class DualSVD:
     def _repr_html_(self) -> str:
         from daskdual.jobs import methods
 
-        return html_table("DualSVD: A ≈ U diag(S) V*", methods.summary_rows(self))
+        rows = methods.summary_rows(self)
+        if not is_lazy(self.V):  # showing a result must not compute anything
+            rows += methods.note_rows(self)
+        return html_table("DualSVD: A ≈ U diag(S) V*", rows)
 
 
 def abridged(values: Array, style: str = ".6g") -> str:

@@ -1,4 +1,4 @@
-"""A decomposition in words, for the command, a notebook and the report. Nothing is computed."""
+"""A decomposition in words, for the command, a notebook and the report."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,19 @@ import numpy as np
 
 from daskdual.dual import is_ordinary
 from daskdual.result import DualSVD, abridged
+from daskdual.words import counted
+
+# A time course counts as constant if its mean makes up this share of its squares. It then varies
+# by a tenth of that mean at most.
+CONSTANT_COURSE_SHARE = 0.99
+ONLY_THE_MEAN = (
+    "mode 0 is only the field's mean over time: to take that off first, pass --center "
+    "(center=True in Python)"
+)
 
 
 def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
-    """Describe a result in labelled lines."""
+    """Describe a result in labelled lines. Nothing is computed."""
     m, n = f.shape
     rows = [("matrix", f"{m:,} × {n:,} {f.U.dtype}")]
     if f._field:
@@ -31,9 +40,9 @@ def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
     if tol := f.parameters.get("tol"):
         verdict = "meets" if f.errors.re1 <= tol else "MISSES"
         re1 += f", which {verdict} tol = {tol:g}"
-    rows.append(("RE1", re1))
+    rows.append(("error of A_s (RE1)", re1))
     if not is_ordinary(f.U):
-        rows.append(("RE2", f.errors.describe(f.errors.re2)))
+        rows.append(("error of A_i (RE2)", f.errors.describe(f.errors.re2)))
     return rows
 
 
@@ -43,19 +52,20 @@ def _method(f: DualSVD) -> str:
     if "seed" not in parameters:  # a deterministic decomposition
         return method
     if parameters["power_iterations"] is not None:
-        effort = f"q = {parameters['power_iterations']}"
+        effort = counted(parameters["power_iterations"], "power iteration")
     elif f._quality.updates:
         effort = "updates"
     else:
-        effort = f"{f._quality.sweeps} of up to {parameters.get('max_sweeps')} sweeps"
-    return f"{method}, p = {parameters['oversampling']}, {effort}, seed {parameters['seed']}"
+        effort = f"{f._quality.sweeps} of up to {counted(parameters['max_sweeps'], 'sweep')}"
+    oversampling = f"oversampling {parameters['oversampling']}"
+    return f"{method}, {oversampling}, {effort}, seed {parameters['seed']}"
 
 
 def _quality_rows(f: DualSVD) -> list[tuple[str, str]]:
     quality = f._quality
     rows = []
     if quality.updates:
-        times = "1 time" if quality.updates == 1 else f"{quality.updates:,} times"
+        times = counted(quality.updates, "time")
         rows.append(("updated", f"{times}, from the kept modes of the old steps"))
         rows.append(("drift", f"σ too low by at most {abridged(f.drift, style='.2%')}"))
         rows.append(("residuals", "unknown after an update"))
@@ -72,6 +82,20 @@ def _quality_rows(f: DualSVD) -> list[tuple[str, str]]:
             ("not separated", f"{mode_list(close)}: too close to a neighbour to be read alone")
         )
     return rows
+
+
+def notes(f: DualSVD) -> list[str]:
+    """Advice on a result. For a field that was not centred, this reads the first column of V."""
+    if f._field is None or f._field.centered:
+        return []
+    course = np.asarray(f.V.standard[:, 0])
+    share_of_mean = len(course) * abs(course.mean()) ** 2  # the course has a norm of 1
+    return [ONLY_THE_MEAN] if share_of_mean >= CONSTANT_COURSE_SHARE else []
+
+
+def note_rows(f: DualSVD) -> list[tuple[str, str]]:
+    """The advice on a result, as labelled lines."""
+    return [("note", note) for note in notes(f)]
 
 
 def mode_list(modes: Sequence[int]) -> str:

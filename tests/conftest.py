@@ -85,6 +85,15 @@ def stored(tmp_path):
     return A, tmp_path / "in.zarr"
 
 
+@pytest.fixture
+def examples(tmp_path, monkeypatch):
+    """A current directory with the files that the manual and the command's help speak of."""
+    from tests.manual_files import write_example_files  # which imports tests that need this module
+
+    monkeypatch.chdir(tmp_path)
+    write_example_files()
+
+
 class Outcome(NamedTuple):
     code: int
     out: str

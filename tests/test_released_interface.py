@@ -124,7 +124,7 @@ RESULT = (
 )
 KEYS = {
     "svd x.npy new --time 0 --rank 2": f"{RESULT} input.files output skipped seconds",
-    "demo --scheduler {scheduler}": f"{RESULT} output skipped seconds",
+    "demo --tiny --scheduler {scheduler}": f"{RESULT} output skipped seconds",
     "info out": f"{RESULT} kind",
     "info x.npy --time 0": "kind shape dtype chunks bytes",
     "plan x.npy --time 0 --rank 2": "shape dtype workers threads memory_limit panels panel_length "

@@ -4,14 +4,14 @@ Each command imports the library when it runs, so that --help and a mistyped fla
 """
 
 import gc
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer.core import TyperCommand
 
 from daskdual.cli.answers import export, report, waves
 from daskdual.cli.demo import demo
 from daskdual.cli.exits import with_exit_codes
+from daskdual.cli.help import Command
 from daskdual.cli.info import info
 from daskdual.cli.options import grouped
 from daskdual.cli.plan import plan
@@ -21,31 +21,18 @@ from daskdual.cli.verify import verify
 # New objects between two runs of the garbage collector. At Python's own threshold, scans of all
 # that the imports define would take a fifth of a small job's time.
 GC_THRESHOLD = 50_000
-
-
-class _Command(TyperCommand):
-    """A command that names the likely cause of arguments that are left over."""
-
-    allow_extra_args = True
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        extra = super().parse_args(ctx, args)
-        if extra:
-            ctx.fail(
-                f"Got {len(extra)} more than the expected arguments: put a glob in quotes, as in "
-                '"sst_*.nc", or the shell expands it. Quote a path with spaces too.'
-            )
-        return extra
+HELP_WIDTH = 100  # in columns, if the terminal has them
 
 
 app = typer.Typer(
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": HELP_WIDTH},
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 for command in (svd, plan, info, verify, waves, report, export, demo):
-    app.command(cls=_Command)(with_exit_codes(grouped(command)))
+    app.command(cls=Command)(with_exit_codes(grouped(command)))
 
 
 def _show_version(asked: bool) -> None:
@@ -63,12 +50,16 @@ def _root(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
     ] = False,
 ) -> None:
-    """The SVD of a dual matrix A = A_s + A_i ε of any size.
+    """Compute the SVD of a dual matrix A = A_s + A_i ε of any size.
 
-    Every option can be set in the environment, as in DASKDUAL_MEMORY_LIMIT=4GiB.
+    That gives the leading modes of A_s, and how they change along A_i.
 
-    Exit codes: 0 done, 1 the run failed, 2 bad usage or input, 3 verify found an error above
-    its limit.
+    To see it work, run `daskdual demo`. For the options and examples of a command, run
+    `daskdual COMMAND -h`. Every option can be set in the environment, as in
+    DASKDUAL_MEMORY_LIMIT=4GiB.
+
+    The exit code is 0 on success, 1 if the run failed, 2 for bad usage or input, and 3 if a check
+    found an error above its limit.
     """
 
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from daskdual.cli.display import plain, print_line, show
 from daskdual.cli.inputs import Storage
-from daskdual.cli.options import Json, ResultPath, argument, option
+from daskdual.cli.options import Json, Purpose, ResultPath, argument, option
 from daskdual.errors import InputError
-from daskdual.extras import import_optional
+from daskdual.words import counted
 
 if TYPE_CHECKING:
     from daskdual.files.location import Location
@@ -33,8 +33,14 @@ MOTION_KEYS = ("direction", "speed", "wavelength")
 # --json lists as many of the candidates that failed as the table of them does.
 LISTED_CANDIDATES = 3
 
-Start = Annotated[str | None, option("--start", "Search from this date or time on.", "TIME")]
-End = Annotated[str | None, option("--end", "Search up to this date or time.", "TIME")]
+Start = Annotated[
+    str | None,
+    option("--start", "Search from this date or time on.", metavar="TIME", purpose=Purpose.SEARCH),
+]
+End = Annotated[
+    str | None,
+    option("--end", "Search up to this date or time.", metavar="TIME", purpose=Purpose.SEARCH),
+]
 
 
 def waves(
@@ -42,13 +48,23 @@ def waves(
     storage: Storage,
     min_score: Annotated[
         float | None,
-        option("--min-score", "The least to accept. [default: any; 0.7 without times]", "S"),
+        option(
+            "--min-score",
+            "List only waves whose rate of change is a rotation by at least this share. "
+            "[default: any; 0.7 if the result has no times]",
+            metavar="S",
+            purpose=Purpose.SEARCH,
+        ),
     ] = None,
     start: Start = None,
     end: End = None,
     as_json: Json = False,
 ) -> None:
-    """List the travelling waves in RESULT, whose A_i must be the time derivative of A_s."""
+    """List the travelling waves in RESULT.
+
+    RESULT must be of a field, from `daskdual svd --time`, or of a matrix whose A_i is the time
+    derivative of A_s. If no wave stands out from the noise, the best candidates are listed.
+    """
     from daskdual.waves.finding import search
     from daskdual.waves.tables import failure_rows, standing_sentence, wave_rows
 
@@ -66,7 +82,7 @@ def waves(
         ],
     }
     if not outcome.waves and not as_json:
-        heading = f"no travelling wave in these {f.rank} modes"
+        heading = f"no travelling wave in the result's {counted(f.rank, 'mode')}"
         if outcome.failures:
             heading += "; the best candidates:"
         print_line(heading)
@@ -110,12 +126,22 @@ def report(
     result: ResultPath,
     destination: Annotated[str, argument("PAGE", "The HTML file to write.")],
     storage: Storage,
-    modes: Annotated[int, option("--modes", "How many modes, and waves, to draw.", "N")] = 6,
-    overwrite: Annotated[bool, option("--overwrite", "Replace a daskdual report at PAGE.")] = False,
+    modes: Annotated[
+        int,
+        option(
+            "--modes", "How many modes, and waves, to draw.", metavar="N", purpose=Purpose.OUTPUT
+        ),
+    ] = 6,
+    overwrite: Annotated[
+        bool, option("--overwrite", "Replace a daskdual report at PAGE.", purpose=Purpose.OUTPUT)
+    ] = False,
     start: Start = None,
     end: End = None,
 ) -> None:
-    """Draw the spectrum, the waves and the leading modes of RESULT in one self-contained page."""
+    """Write RESULT as one HTML page, with figures.
+
+    The page shows the waves, the singular values and the leading modes, and needs no other file.
+    """
     from daskdual.decompose.checks import checked_integer
     from daskdual.plot.report import save_report
     from daskdual.stores.results import open_svd
@@ -123,8 +149,6 @@ def report(
     checked_integer("--modes", modes, least=0)
     f = open_svd(result, storage_options=storage.options())
     target = _target_outside_result(result, destination, storage)
-    matplotlib = import_optional("matplotlib", extra="plot", purpose="the report")
-    matplotlib.use("agg")  # which needs no display
     window = None if start is None and end is None else (start, end)
     save_report(f, target, modes=modes, overwrite=overwrite, window=window)
     print_line(plain(str(target)))
@@ -134,9 +158,15 @@ def export(
     result: ResultPath,
     destination: Annotated[str, argument("FILE", "A .nc, .nii or .nii.gz file to write.")],
     storage: Storage,
-    overwrite: Annotated[bool, option("--overwrite", "Replace an earlier export at FILE.")] = False,
+    overwrite: Annotated[
+        bool, option("--overwrite", "Replace an earlier export at FILE.", purpose=Purpose.OUTPUT)
+    ] = False,
 ) -> None:
-    """Write RESULT as NetCDF that follows CF, or its maps as NIfTI with the input's affine."""
+    """Write RESULT as NetCDF or NIfTI, for other tools.
+
+    A .nc file holds all the maps and time courses, under the CF conventions. A .nii or .nii.gz
+    file holds the maps of an image's result, with the image's own affine.
+    """
     from daskdual.stores import exports
     from daskdual.stores.results import open_svd
 

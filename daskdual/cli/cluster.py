@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from daskdual.cli.display import progress
-from daskdual.cli.options import option
+from daskdual.cli.options import Purpose, option
 from daskdual.engine.execution.placement import Cluster, Resources
 from daskdual.errors import InputError, RunError
+from daskdual.words import counted
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -66,23 +67,50 @@ class ClusterOptions(Cluster):
     """Where a command runs."""
 
     workers: Annotated[
-        int | None, option("--workers", "Local workers of one thread. [default: one a core]", "N")
+        int | None,
+        option(
+            "--workers",
+            "Start this many worker processes on this machine. [default: one a core, if the "
+            "input is large]",
+            metavar="N",
+            purpose=Purpose.CLUSTER,
+        ),
     ] = None
     memory_limit: Annotated[
         str | None,
         option(
-            "--memory-limit", "Of each local worker, as in 1GiB. [default: an even share]", "SIZE"
+            "--memory-limit",
+            "The memory of each of those workers, as in 1GiB. [default: an even share]",
+            metavar="SIZE",
+            purpose=Purpose.CLUSTER,
         ),
     ] = None
     scheduler: Annotated[
-        str | None, option("--scheduler", "Run on the cluster at this address.", "ADDRESS")
+        str | None,
+        option(
+            "--scheduler",
+            "Run on the Dask cluster at this address, as in tcp://host:8786.",
+            metavar="ADDRESS",
+            purpose=Purpose.CLUSTER,
+        ),
     ] = None
     scheduler_file: Annotated[
-        str | None, option("--scheduler-file", "Run on the cluster that this file names.", "PATH")
+        str | None,
+        option(
+            "--scheduler-file",
+            "Run on the Dask cluster that this file names.",
+            metavar="PATH",
+            purpose=Purpose.CLUSTER,
+        ),
     ] = None
     timeout: Annotated[
         float | None,
-        option("--timeout", "To wait for a scheduler, or a worker. [default: 60]", "SECONDS"),
+        option(
+            "--timeout",
+            "How long to wait for a scheduler or a worker. [default: 60]",
+            metavar="SECONDS",
+            purpose=Purpose.CLUSTER,
+        ),
     ] = None
 
     def __post_init__(self) -> None:
@@ -163,9 +191,8 @@ class ClusterOptions(Cluster):
             if self.timeout:
                 stack.enter_context(dask.config.set({"daskdual.timeout": self.timeout}))
             if local:
-                log.info(
-                    "starting %d local workers of %s", local.workers, format_bytes(local.memory)
-                )
+                workers = counted(local.workers, "local worker")
+                log.info("starting %s of %s", workers, format_bytes(local.memory))
                 cluster = stack.enter_context(local_cluster(local.workers, local.memory))
                 client = _new_client(cluster)
             else:

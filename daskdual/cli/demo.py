@@ -1,85 +1,210 @@
-"""`daskdual demo`: the main job on a matrix made for the purpose."""
+"""`daskdual demo`: the main job, on a store that is larger than the memory of its workers."""
 
 import logging
+import os
+import shutil
 import tempfile
-from contextlib import ExitStack
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from daskdual.cli.cluster import ClusterOptions
+from daskdual.cli.display import print_line, progress, show, summary
+from daskdual.cli.exits import ABOVE_LIMIT
 from daskdual.cli.inputs import Reading, Storage
-from daskdual.cli.options import Json, argument
-from daskdual.cli.svd import AlgorithmOptions, OutputOptions, svd
+from daskdual.cli.options import Json, Purpose, argument, option
+from daskdual.cli.svd import AlgorithmOptions
+from daskdual.errors import InputError
 
 if TYPE_CHECKING:
-    from daskdual.dual import DualArray
+    from daskdual.files.location import Location
+    from daskdual.jobs.job import Job
+    from daskdual.result import DualSVD
+
+WORKERS = 2
+MEMORY_LIMIT = "512MiB"  # of each worker
+POINTS = 270_000  # which make 4 GiB in both parts: four times the memory of those workers
+TINY_POINTS = 4_000
+# Of the input's size. The result and the scratch files take a few percent more.
+DISK_NEEDED = 1.1
+# From the known answer, relatively. At the default accuracy a singular value errs by at most
+# (1e-4)² over the relative gap to its neighbour, and every such gap here is over 0.1.
+ALLOWED_DIFFERENCE = 1e-7
+QUANTITIES = {"singular_values": "singular values", "periods": "periods", "errors": "errors"}
+REPORT_NAME = "daskdual-demo.html"
+DRAWN = 3  # modes, and as many waves: all that there are
 
 log = logging.getLogger("daskdual")
-
-
-class _Wave(NamedTuple):
-    """A cosine that travels along the interval from 0 to 1."""
-
-    amplitude: int
-    crests: int  # in the interval
-    period: int  # in time steps
-
-
-WAVES = (
-    _Wave(amplitude=3, crests=2, period=125),
-    _Wave(amplitude=2, crests=5, period=50),
-    _Wave(amplitude=1, crests=9, period=20),
-)
-RANK = 2 * len(WAVES)  # a travelling wave takes two modes
-# The noise is 1% of the root mean square of the field, and of its time derivative.
-FIELD_NOISE = 0.026
-DERIVATIVE_NOISE = 0.003
-POINTS_PER_CHUNK = 2_500  # so that the field is made in several tasks
 
 
 def demo(
     cluster: ClusterOptions,
     directory: Annotated[
-        Path | None, argument("DIRECTORY", "Keep in.zarr and out.zarr here.")
+        Path | None,
+        argument("DIRECTORY", "Work here, and keep in.zarr and out.zarr beside the report."),
     ] = None,
+    tiny: Annotated[
+        bool, option("--tiny", "Use a matrix of 61 MiB, and not 4 GiB.", purpose=Purpose.INPUT)
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Store a noisy field of three travelling waves with its time derivative, and decompose it."""
+    """Decompose a store that is larger than its workers' memory.
+
+    The demo writes 4 GiB of travelling waves with their time derivative. It decomposes them on two
+    workers of 512 MiB, unless options say otherwise, and checks the result against the known
+    answer. It leaves the report daskdual-demo.html in the current directory. Without DIRECTORY, the
+    data lie in the temporary directory, and are removed at the end.
+    """
+    from daskdual.cli.demo_matrix import Answer
+    from daskdual.files.location import Location
+    from daskdual.plot.report import require_replaceable
+    from daskdual.stores.output import Output
+    from daskdual.stores.results import open_svd
+
+    start = time.monotonic()
+    points = TINY_POINTS if tiny else POINTS
+    cluster = _with_small_workers(cluster)
+    page = Location.of(_report_directory(directory) / REPORT_NAME, {})
+    require_replaceable(page, overwrite=True)
     with ExitStack() as stack:
         if directory is None:
             directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="daskdual-")))
-        source = str(directory / "in.zarr")
-        result = str(directory / "out.zarr")
-        log.info("writing %s", source)
-        noisy_waves().to_zarr(source)
-        log.info("daskdual svd %s %s --rank %d --form compact", source, result, RANK)
-        svd(
-            source=source,
-            destination=result,
-            algorithm=AlgorithmOptions(rank=RANK, form="compact"),
-            reading=Reading(),
-            cluster=cluster,
-            output_options=OutputOptions(),
-            storage=Storage(),
-            as_json=as_json,
+            stack.callback(log.info, "removing the input and the result in %s", directory)
+        output = Output(Location.of(directory / "out.zarr", {}), kind="result", overwrite=False)
+        output.check()
+        _write_input(directory / "in.zarr", points=points)
+        job = _job(directory / "in.zarr", cluster=cluster)
+        if not as_json:
+            _show_plan(job)
+        job.run(output)
+
+        f = open_svd(output.target.url)
+        with _trusting_the_derivative():
+            differences = Answer.of(f).differences(Answer.exact(points))
+            _write_report(f, page)
+        rows, data = summary(f)
+
+    passed = all(difference <= ALLOWED_DIFFERENCE for difference in differences.values())
+    seconds = time.monotonic() - start
+    rows += [("check", _verdict(name, difference)) for name, difference in differences.items()]
+    rows += [("report", str(page)), ("time", f"{seconds:.1f} s")]
+    data |= {
+        "output": str(output.target),
+        "skipped": False,
+        "seconds": seconds,
+        "differences": differences,
+        "passed": passed,
+        "report": str(page),
+    }
+    if not as_json:
+        print_line("\nThe result:")
+    show(rows, data, as_json=as_json)
+    if not passed:
+        raise typer.Exit(ABOVE_LIMIT)
+
+
+def _with_small_workers(cluster: ClusterOptions) -> ClusterOptions:
+    """Fill in the demo's own defaults for a local cluster."""
+    if cluster.local_resources() is None:
+        return cluster
+    return replace(
+        cluster,
+        workers=cluster.workers or WORKERS,
+        memory_limit=cluster.memory_limit or MEMORY_LIMIT,
+    )
+
+
+def _report_directory(directory: Path | None) -> Path:
+    if directory is not None:
+        return directory
+    if os.access(Path.cwd(), os.W_OK):
+        return Path.cwd()
+    return Path(tempfile.mkdtemp(prefix="daskdual-"))
+
+
+def _write_input(path: Path, *, points: int) -> None:
+    from dask.utils import format_bytes
+
+    from daskdual.cli.demo_matrix import wave_matrix
+
+    A = wave_matrix(points)
+    size = A.standard.nbytes + A.infinitesimal.nbytes
+    existing = next(parent for parent in path.absolute().parents if parent.exists())
+    needed = int(DISK_NEEDED * size)
+    free = shutil.disk_usage(existing).free
+    if free < needed:
+        raise InputError(
+            f"the demo needs {format_bytes(needed)} of disk space, but {existing} has "
+            f"{format_bytes(free)} free: name a directory with more, or pass --tiny"
         )
+    log.info("writing %s of waves to %s", format_bytes(size), path)
+    with progress():
+        A.to_zarr(path)
 
 
-def noisy_waves(points: int = 20_000, steps: int = 500) -> "DualArray":
-    """Make a field of three waves, points by steps, and its time derivative, under 1% of noise."""
-    import dask.array as da
-    import numpy as np
+def _job(source: Path, *, cluster: ClusterOptions) -> "Job":
+    """The job of `daskdual svd SOURCE OUTPUT --rank 6 --form compact`."""
+    from daskdual.cli.demo_matrix import RANK
+    from daskdual.files.location import Location
+    from daskdual.jobs.job import Job
 
-    from daskdual.dual import DualArray
+    return Job(
+        input=Reading().open(str(source), Storage()),
+        form="compact",
+        options=AlgorithmOptions(rank=RANK).checked(),
+        space=Location.of(source.parent, {}),
+        checkpoint=True,
+        cluster=cluster,
+    )
 
-    x = da.linspace(0, 1, points, chunks=POINTS_PER_CHUNK)[:, None]
-    t = np.arange(steps)
-    field = 0
-    derivative = 0
-    for wave in WAVES:
-        phase = 2 * np.pi * (wave.crests * x - t / wave.period)
-        field += wave.amplitude * np.cos(phase)
-        derivative += wave.amplitude * np.sin(phase) * 2 * np.pi / wave.period
-    generator = da.random.default_rng(seed=0)
-    noise = generator.normal(size=(2, points, steps), chunks=(1, POINTS_PER_CHUNK, steps))
-    return DualArray(field + FIELD_NOISE * noise[0], derivative + DERIVATIVE_NOISE * noise[1])
+
+def _show_plan(job: "Job") -> None:
+    from dask.utils import format_bytes
+
+    plan = job.plan()
+    size = 2 * job.input.outline.standard.nbytes  # of both parts
+    memory = plan.resources.workers * plan.resources.memory
+    store = format_bytes(size)
+    if size > memory > 0:
+        store += f", which is {size / memory:.1f} times the memory of all the workers"
+    print_line("\nThe plan:")
+    show([("store", store), *plan._rows()], data={}, as_json=False)
+    print_line("")
+
+
+@contextmanager
+def _trusting_the_derivative() -> Iterator[None]:
+    """Drop the warning that A_i may be a finite difference. The demo's is exact."""
+    from daskdual.waves.finding import NO_TIMES
+
+    def is_other_record(record: logging.LogRecord) -> bool:
+        return record.msg != NO_TIMES
+
+    log.addFilter(is_other_record)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_other_record)
+
+
+def _write_report(f: "DualSVD", page: "Location") -> None:
+    from daskdual.plot.report import save_report
+
+    can_draw = find_spec("matplotlib") is not None
+    if can_draw:
+        log.info("drawing the report")
+    else:
+        log.info('the report will have no figures: for those, pip install "daskdual[plot]"')
+    save_report(f, page, modes=DRAWN, overwrite=True, figures=can_draw)
+
+
+def _verdict(name: str, difference: float) -> str:
+    if difference <= ALLOWED_DIFFERENCE:
+        return f"the {QUANTITIES[name]} match the known answer to {difference:.0e}"
+    return f"FAILED: the {QUANTITIES[name]} differ from the known answer by {difference:.0e}"

@@ -142,8 +142,16 @@ def _without_non_finite(data: Any) -> Any:
     return data
 
 
-def summary_as_json(f: "DualSVD") -> dict[str, Any]:
-    """Summarise a decomposition under the keys that --json prints."""
+def summary(f: "DualSVD") -> tuple[list[tuple[str, str]], dict[str, Any]]:
+    """Summarise a stored result, as labelled lines and under the keys that --json prints."""
+    from daskdual.summary import note_rows, summary_rows
+
+    notes = note_rows(f)
+    data = _summary_as_json(f) | {"notes": [text for _, text in notes]}
+    return summary_rows(f) + notes, data
+
+
+def _summary_as_json(f: "DualSVD") -> dict[str, Any]:
     tol = f.parameters.get("tol")
     return {
         "shape": f.shape,

@@ -4,7 +4,7 @@ import shlex
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Annotated, Any
 
-from daskdual.cli.display import show, summary_as_json
+from daskdual.cli.display import show, summary
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, argument
 from daskdual.errors import CorruptError, InputError
@@ -22,7 +22,10 @@ def info(
     storage: Storage,
     as_json: Json = False,
 ) -> None:
-    """Describe a result or an input, or list the variables of a file that needs options."""
+    """Describe a result, or list what a file holds.
+
+    With the options that `svd` would take, it describes the matrix that they make of the file.
+    """
     from daskdual.files.globs import matches
     from daskdual.stores.results import is_result, open_svd
 
@@ -41,10 +44,9 @@ def info(
 
 
 def _show_result(f: "DualSVD", *, as_json: bool) -> None:
-    from daskdual.summary import summary_rows
-
-    rows = summary_rows(f) + [("input", path) for path in f.source.get("paths", ())]
-    show(rows, {"kind": "result", **summary_as_json(f)}, as_json=as_json)
+    rows, data = summary(f)
+    rows += [("input", path) for path in f.source.get("paths", ())]
+    show(rows, {"kind": "result", **data}, as_json=as_json)
 
 
 def _show_matrix(A: "DualArray", *, as_json: bool) -> None:

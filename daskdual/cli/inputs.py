@@ -6,9 +6,9 @@ from inspect import Parameter, Signature
 from typing import TYPE_CHECKING, Annotated, Any
 
 from daskdual.cli.display import keep_secret
-from daskdual.cli.options import option
+from daskdual.cli.options import Purpose, option
 from daskdual.errors import InputError
-from daskdual.fields.options import FieldOptions, Flag
+from daskdual.fields.options import MATRIX_FLAGS, FieldOptions, Flag
 
 if TYPE_CHECKING:
     from daskdual.files.location import Location
@@ -21,7 +21,13 @@ class Storage:
     """How URLs are opened."""
 
     storage_options: Annotated[
-        str | None, option("--storage-options", "For fsspec, as a JSON object.", "JSON")
+        str | None,
+        option(
+            "--storage-options",
+            "The options with which fsspec opens a URL, as a JSON object.",
+            metavar="JSON",
+            purpose=Purpose.INPUT,
+        ),
     ] = None
 
     def options(self) -> dict[str, Any]:
@@ -45,14 +51,20 @@ class Storage:
 def _reading_flags() -> Signature:
     """The flags --infinitesimal and --ordinary, and one for each of the `FieldOptions`."""
     flags = {
-        "infinitesimal": Flag(str | None, "A_i, when INPUT holds only A_s.", "PATH"),
-        "ordinary": Flag(bool, "INPUT is one matrix, with no ε part."),
+        "infinitesimal": Flag(str | None, "The file of A_i, if the input holds only A_s.", "PATH"),
+        "ordinary": Flag(bool, "Take the input as one plain matrix, with no ε part."),
     }
+    of_any_input = {*flags, *MATRIX_FLAGS}
     flags |= FieldOptions.flags()
     defaults = FieldOptions.defaults() | {"ordinary": False}
     parameters = []
     for name, flag in flags.items():
-        declared = option("--" + name.replace("_", "-"), flag.help, metavar=flag.metavar)
+        declared = option(
+            "--" + name.replace("_", "-"),
+            flag.help,
+            metavar=flag.metavar,
+            purpose=Purpose.INPUT if name in of_any_input else Purpose.FIELD,
+        )
         parameters.append(
             Parameter(
                 name,

@@ -5,21 +5,51 @@ import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import is_dataclass
+from enum import StrEnum
 from typing import Annotated, Any
 
 import typer
 
 
-def option(flag: str, text: str, metavar: str | None = None) -> Any:
+class Purpose(StrEnum):
+    """The headings under which `-h` lists what a command takes, in their order."""
+
+    ARGUMENTS = "Arguments"
+    MODES = "What to compute"
+    INPUT = "Reading the input"
+    FIELD = "Making a matrix of a space × time field"
+    SEARCH = "The search for waves"
+    LIMITS = "The errors to allow"
+    OUTPUT = "The output"
+    CLUSTER = "Where to run"
+    ACCURACY = "Accuracy and effort"
+    SCRATCH = "Scratch space"
+    OTHER = "Other options"
+
+
+def option(flag: str, text: str, metavar: str | None = None, *, purpose: Purpose) -> Any:
     """Declare an option that the environment can supply."""
     positive, _, _ = flag.partition("/")  # of a pair such as --checkpoint/--no-checkpoint
     variable = "DASKDUAL_" + positive.lstrip("-").replace("-", "_").upper()
-    return typer.Option(flag, help=text, metavar=metavar, envvar=variable, show_envvar=False)
+    return typer.Option(
+        flag,
+        help=text,
+        metavar=metavar,
+        envvar=variable,
+        show_envvar=False,
+        rich_help_panel=purpose,
+    )
 
 
 def argument(name: str, text: str) -> Any:
     """Declare an argument that the environment can supply."""
-    return typer.Argument(metavar=name, help=text, envvar=f"DASKDUAL_{name}", show_envvar=False)
+    return typer.Argument(
+        metavar=name,
+        help=text,
+        envvar=f"DASKDUAL_{name}",
+        show_envvar=False,
+        rich_help_panel=Purpose.ARGUMENTS,
+    )
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
@@ -50,18 +80,38 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-Json = Annotated[bool, option("--json", "Print one JSON object instead of text.")]
-InputPath = Annotated[str, argument("INPUT", "A dual matrix or a field: a path, a glob or a URL.")]
-ResultPath = Annotated[str, argument("RESULT", "What `daskdual svd` wrote.")]
+Json = Annotated[
+    bool, option("--json", "Print one JSON object instead of text.", purpose=Purpose.OUTPUT)
+]
+InputPath = Annotated[
+    str, argument("INPUT", "A matrix or a field: a path, a URL, or a glob in quotes.")
+]
+ResultPath = Annotated[str, argument("RESULT", "The Zarr group that `daskdual svd` wrote.")]
 ScratchPath = Annotated[
     str | None,
-    option("--scratch", "A directory that all workers see. [default: beside OUTPUT]", "DIR"),
+    option(
+        "--scratch",
+        "Keep intermediate files in this directory, which every worker must see. "
+        "[default: beside OUTPUT]",
+        metavar="DIR",
+        purpose=Purpose.SCRATCH,
+    ),
 ]
 Checkpointing = Annotated[
-    bool, option("--checkpoint/--no-checkpoint", "Record each pass, to resume after a kill.")
+    bool,
+    option(
+        "--checkpoint/--no-checkpoint",
+        "Record each pass over the input, so that a killed job resumes.",
+        purpose=Purpose.SCRATCH,
+    ),
 ]
 Copying = Annotated[
-    bool, option("--copy/--no-copy", "Keep a decoded copy of the input, if it pays and fits.")
+    bool,
+    option(
+        "--copy/--no-copy",
+        "Keep a decoded copy of the input, if that saves time and there is room.",
+        purpose=Purpose.SCRATCH,
+    ),
 ]
 
 

@@ -18,7 +18,10 @@ def plan(
     copy: Copying = True,
     as_json: Json = False,
 ) -> None:
-    """Print the passes, reads, tasks, memory and scratch space that `svd` would take."""
+    """Say how `svd` would run, without running it.
+
+    It prints the passes over INPUT, and the memory and scratch space that they would take.
+    """
     from daskdual.jobs.job import Job
 
     options = algorithm.checked()

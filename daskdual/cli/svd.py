@@ -5,13 +5,14 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from daskdual.cli.cluster import ClusterOptions
-from daskdual.cli.display import show, summary_as_json
+from daskdual.cli.display import show, summary
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import (
     Checkpointing,
     Copying,
     InputPath,
     Json,
+    Purpose,
     ScratchPath,
     argument,
     copy_setting,
@@ -21,7 +22,6 @@ from daskdual.errors import InputError
 
 if TYPE_CHECKING:
     from daskdual.decompose.options import Options
-    from daskdual.result import DualSVD
 
 Form = Literal["concise", "compact"]
 Method = Literal["projected", "dual-qr"]
@@ -31,32 +31,95 @@ Method = Literal["projected", "dual-qr"]
 class AlgorithmOptions:
     """The options of the algorithm."""
 
-    rank: Annotated[int | None, option("--rank", "The number of components.", "R")] = None
-    tol: Annotated[float | None, option("--tol", "Or the fewest that give RE1 <= T.", "T")] = None
+    rank: Annotated[
+        int | None,
+        option("--rank", "The number of modes to keep.", metavar="R", purpose=Purpose.MODES),
+    ] = None
+    tol: Annotated[
+        float | None,
+        option(
+            "--tol",
+            "Instead of a rank, keep the fewest modes that leave a relative error of at most T "
+            "in A_s.",
+            metavar="T",
+            purpose=Purpose.MODES,
+        ),
+    ] = None
     max_rank: Annotated[
-        int | None, option("--max-rank", "Where --tol gives up. [default: 512]", "R")
+        int | None,
+        option(
+            "--max-rank",
+            "The rank at which --tol gives up. [default: 512]",
+            metavar="R",
+            purpose=Purpose.MODES,
+        ),
     ] = None
     form: Annotated[
         Form | None,
-        option("--form", "compact has a dual S. [default: concise; compact with --derivative]"),
+        option(
+            "--form",
+            "The compact form also gives the derivatives of the singular values. [default: "
+            "concise; compact with --derivative]",
+            purpose=Purpose.MODES,
+        ),
+    ] = None
+    derivative: Annotated[
+        bool,
+        option(
+            "--derivative",
+            "Make the ε parts of U and V the derivatives of the singular vectors. This takes "
+            "more reads.",
+            purpose=Purpose.MODES,
+        ),
+    ] = False
+    accuracy: Annotated[
+        float,
+        option(
+            "--accuracy",
+            "The relative residual at which a mode has converged.",
+            metavar="E",
+            purpose=Purpose.ACCURACY,
+        ),
+    ] = 1e-4
+    max_sweeps: Annotated[
+        int,
+        option(
+            "--max-sweeps",
+            "The most reads of A_s to spend on converging.",
+            metavar="N",
+            purpose=Purpose.ACCURACY,
+        ),
+    ] = 12
+    oversampling: Annotated[
+        int,
+        option(
+            "--oversampling",
+            "The vectors to carry beyond the rank. More need fewer reads.",
+            metavar="P",
+            purpose=Purpose.ACCURACY,
+        ),
+    ] = 10
+    power_iterations: Annotated[
+        int | None,
+        option(
+            "--power-iterations",
+            "Read A_s exactly Q + 1 times, whether or not the modes converge.",
+            metavar="Q",
+            purpose=Purpose.ACCURACY,
+        ),
     ] = None
     method: Annotated[
         Method,
-        option("--method", "dual-qr is the paper's Algorithm 2."),
+        option(
+            "--method",
+            "dual-qr is the slower Algorithm 2 of Wang, Zhou and Li.",
+            purpose=Purpose.ACCURACY,
+        ),
     ] = "projected"
-    oversampling: Annotated[int, option("--oversampling", "Extra columns of the sketch.", "P")] = 10
-    power_iterations: Annotated[
-        int | None, option("--power-iterations", "Run so many, converged or not.", "Q")
-    ] = None
-    accuracy: Annotated[
-        float,
-        option("--accuracy", "The residual to reach in each mode.", "E"),
-    ] = 1e-4
-    max_sweeps: Annotated[int, option("--max-sweeps", "The most reads to spend on that.", "N")] = 12
-    derivative: Annotated[
-        bool, option("--derivative", "Make U_i and V_i the derivatives of the vectors.")
-    ] = False
-    seed: Annotated[int, option("--seed", "Of the random test matrix.", "N")] = 0
+    seed: Annotated[
+        int,
+        option("--seed", "The seed of the random start.", metavar="N", purpose=Purpose.ACCURACY),
+    ] = 0
 
     @property
     def chosen_form(self) -> Form:
@@ -79,14 +142,24 @@ class OutputOptions:
     """What becomes of an earlier result, and of the state between passes."""
 
     overwrite: Annotated[
-        bool,
-        option("--overwrite", "Replace a daskdual result at OUTPUT."),
+        bool, option("--overwrite", "Replace a daskdual result at OUTPUT.", purpose=Purpose.OUTPUT)
     ] = False
     skip_existing: Annotated[
-        bool, option("--skip-existing", "Do nothing if OUTPUT is of this input and these options.")
+        bool,
+        option(
+            "--skip-existing",
+            "Do nothing if OUTPUT is the result of this input and these options.",
+            purpose=Purpose.OUTPUT,
+        ),
     ] = False
     update: Annotated[
-        bool, option("--update", "Add only the new steps of a field to a result at OUTPUT.")
+        bool,
+        option(
+            "--update",
+            "Read only the new time steps of a field, and add them to the result at OUTPUT. If "
+            "there is none yet, compute it.",
+            purpose=Purpose.OUTPUT,
+        ),
     ] = False
     checkpoint: Checkpointing = True
     scratch: ScratchPath = None
@@ -107,10 +180,16 @@ def svd(
     storage: Storage,
     as_json: Json = False,
 ) -> None:
-    """Compute the randomized dual SVD of INPUT, and store it at OUTPUT."""
+    """Compute the leading modes of INPUT, and store them at OUTPUT.
+
+    INPUT is a dual matrix A_s + A_i ε. With --time it is a field, whose time derivative becomes
+    A_i, and with --ordinary it is one plain matrix. It may be Zarr, NetCDF, HDF5, NIfTI, MATLAB,
+    .npy or .npz. Only --rank or --tol is required.
+    """
     from daskdual.jobs.job import Job
     from daskdual.jobs.updates import Update
     from daskdual.stores.output import Output
+    from daskdual.stores.results import open_svd
 
     start = time.monotonic()
     form = algorithm.chosen_form
@@ -129,7 +208,7 @@ def svd(
     # Where there is no result to update yet, --update computes the first one.
     updated = update.run(output.target) if output_options.update else None
     if updated is not None:
-        f, skipped = updated
+        _, skipped = updated
     else:
         job = Job(
             input=reading.open(source, storage),
@@ -139,19 +218,15 @@ def svd(
             checkpoint=output_options.checkpoint,
             cluster=cluster,
         )
-        stored = job.stored(output) if output_options.skip_existing else None
-        skipped = stored is not None
-        with copy_setting(output_options.copy):
-            f = job.run(output) if stored is None else stored
-    _show_summary(f, str(output.target), start=start, skipped=skipped, as_json=as_json)
+        skipped = output_options.skip_existing and job.stored(output) is not None
+        if not skipped:
+            with copy_setting(output_options.copy):
+                job.run(output)
 
-
-def _show_summary(f: "DualSVD", path: str, *, start: float, skipped: bool, as_json: bool) -> None:
-    """Print the summary of a result, where it is stored, and the time since `start`."""
-    from daskdual.summary import summary_rows
-
-    rows = summary_rows(f)
+    # The factors of a fresh run have gone with its workers.
+    stored = open_svd(output.target.url, storage_options=output.target.options)
+    rows, data = summary(stored)
     seconds = time.monotonic() - start
-    rows += [("output", path), ("time", f"{seconds:.1f} s")]
-    data = summary_as_json(f) | {"output": path, "skipped": skipped, "seconds": seconds}
+    rows += [("output", str(output.target)), ("time", f"{seconds:.1f} s")]
+    data |= {"output": str(output.target), "skipped": skipped, "seconds": seconds}
     show(rows, data, as_json=as_json)

@@ -8,7 +8,7 @@ from daskdual.cli.cluster import ClusterOptions
 from daskdual.cli.display import show
 from daskdual.cli.exits import ABOVE_LIMIT
 from daskdual.cli.inputs import Reading, Storage
-from daskdual.cli.options import Copying, InputPath, Json, ResultPath, copy_setting, option
+from daskdual.cli.options import Copying, InputPath, Json, Purpose, ResultPath, copy_setting, option
 from daskdual.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,17 +22,31 @@ def verify(
     cluster: ClusterOptions,
     storage: Storage,
     max_re1: Annotated[
-        float | None, option("--max-re1", "The limit on RE1. [default: --tol, or as recorded]", "E")
+        float | None,
+        option(
+            "--max-re1",
+            "The limit on the relative error of A_s. [default: the result's --tol, or its "
+            "recorded error]",
+            metavar="E",
+            purpose=Purpose.LIMITS,
+        ),
     ] = None,
     max_re2: Annotated[
-        float | None, option("--max-re2", "The limit on RE2. [default: as recorded]", "E")
+        float | None,
+        option(
+            "--max-re2",
+            "The limit on the relative error of A_i. [default: the recorded error]",
+            metavar="E",
+            purpose=Purpose.LIMITS,
+        ),
     ] = None,
     copy: Copying = True,
     as_json: Json = False,
 ) -> None:
-    """Measure the errors and residuals of RESULT in one pass; exit with 3 if one is too large.
+    """Measure the errors of RESULT against INPUT.
 
-    INPUT is read as it was for RESULT, unless options say otherwise.
+    It reads INPUT once, as it was read for RESULT unless options say otherwise. The exit code is 3
+    if an error is above its limit, or a mode's residual is over three times the recorded one.
     """
     from daskdual.jobs import verification
     from daskdual.stores.results import open_svd

@@ -17,6 +17,7 @@ from daskdual.errors import InputError, InputTypeError
 from daskdual.linalg.modes import attainable_residual
 from daskdual.linalg.norms import Moments
 from daskdual.result import DualNumber, DualSVD
+from daskdual.words import counted
 
 LEAST_FOR_BOUND = 2  # the paper's bound holds for a rank and an oversampling of at least this
 # A recorded residual is an estimate, so a measured one may pass it by this factor.
@@ -172,7 +173,9 @@ def expected_error_bound(singular_values: ArrayLike, rank: int, oversampling: in
     if values.ndim != 1 or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError("singular_values must be a list of finite numbers, none negative")
     if r + p > len(values):
-        raise InputError(f"rank + oversampling is {r + p}, but there are only {len(values)} values")
+        raise InputError(
+            f"rank + oversampling is {r + p}, but the list has only {counted(len(values), 'value')}"
+        )
     tail: Iterable[float] = np.sort(values)[:-r]
     return math.sqrt(1 + r / (p - 1)) * math.hypot(*tail)
 

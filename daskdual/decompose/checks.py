@@ -18,6 +18,7 @@ from daskdual.linalg.svd import repeated_values
 from daskdual.quality import Quality
 from daskdual.result import DualSVD
 from daskdual.summary import mode_list
+from daskdual.words import counted
 
 ANY_INTEGER = -(2**63)  # a lower limit that leaves the range to a later check with a better message
 HOPELESS_RESIDUAL = 0.01  # one above this gets a warning even if the dtype allows no better
@@ -136,8 +137,8 @@ def warn_of_rank(f: DualSVD) -> None:
     tol = f.parameters.get("tol")
     if rank is not None and f.rank < rank:
         warn(
-            f"the standard part has numerical rank {f.rank}, so the result has {f.rank} "
-            f"components instead of {rank}",
+            f"the standard part has numerical rank {f.rank}, so the result has "
+            f"{counted(f.rank, 'mode')} instead of {rank}",
             RankWarning,
         )
     elif tol is not None and f.errors.re1 > tol:

@@ -41,9 +41,9 @@ def ccdsvd(A: Any, rank: int | None = None, *, P: ArrayLike | None = None) -> Du
     A : DualArray, array or (array, array)
         The matrix, tall or wide. One array is an ordinary matrix, and a pair is A_s and A_i.
     rank : int, optional
-        Give the optimal truncation to this many components, which always exists.
+        Give the optimal truncation to this many modes, which always exists.
     P : array_like, optional
-        The skew-Hermitian U_s* U_i, with a row and a column for each component. Zero by default.
+        The skew-Hermitian U_s* U_i, with a row and a column for each mode. Zero by default.
         It changes U_i and V_i, but not their product.
 
     Returns
@@ -80,7 +80,7 @@ def cdsvd(A: Any, rank: int | None = None) -> DualSVD:
     A : DualArray, array or (array, array)
         The matrix, tall or wide. One array is an ordinary matrix, and a pair is A_s and A_i.
     rank : int, optional
-        Give the optimal truncation to this many components, which always exists.
+        Give the optimal truncation to this many modes, which always exists.
 
     Returns
     -------

@@ -8,7 +8,7 @@ import numpy as np
 from daskdual.decompose.checks import checked_fraction, checked_integer, checked_rank, one_of
 from daskdual.dual import DualArray, is_ordinary, matrix_shape
 from daskdual.engine.planning.plan import Demand
-from daskdual.errors import InputError
+from daskdual.errors import InputError, InputTypeError
 
 Method: TypeAlias = Literal["projected", "dual-qr"]
 
@@ -17,6 +17,7 @@ FIRST_RANK = 32
 DEFAULT_MAX_RANK = 512
 LEAST_TOLERANCE = 16  # in units of eps; the rounding of the factors alone leaves about so much
 DUAL_QR_POWER_ITERATIONS = 2  # by default, since "dual-qr" cannot sweep until it has converged
+SEED_LIMIT = 2**53  # of a seed that is drawn: every reader of JSON holds such numbers exactly
 
 
 @dataclass
@@ -123,6 +124,17 @@ class Options:
     def to_dict(self) -> dict[str, Any]:
         """The options as a result records them."""
         return asdict(self)
+
+
+def seed_number(seed: int | np.random.Generator) -> int:
+    """The number that a result records as its seed. A generator advances by one draw for it."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(SEED_LIMIT))
+    if not hasattr(seed, "__index__"):
+        raise InputTypeError(
+            f"seed must be a whole number or a numpy.random.Generator, but is {seed!r}"
+        )
+    return seed
 
 
 def _require_reachable(tol: float, dtype: np.dtype[Any]) -> None:

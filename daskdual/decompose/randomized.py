@@ -52,7 +52,7 @@ def randomized(A: DualArray, form: Form, options: Options, scratch: Scratch | No
             if rank is not None:
                 f = _finish(panels, sketch, rank=rank, form=form, options=options, gram=gram)
                 break
-            log.info("%d components do not settle tol = %g: growing the sketch", demand.rank, tol)
+            log.info("rank %d is not shown to meet tol = %g: trying a higher one", demand.rank, tol)
     f = replace(f, _field=A._field, _quality=f._quality._replace(sweeps=total_sweeps))
     if tol is None or certifiable(tol, A.dtype):
         return f

@@ -259,4 +259,4 @@ def _require_own_matrix(f: DualSVD, *, norm: float, residuals: Array) -> None:
         remedy += (
             ". An update keeps the first run's deviations, so you may have to decompose afresh"
         )
-    raise InputError(f"the result is no decomposition of this matrix, as {evidence}: {remedy}")
+    raise InputError(f"the result is not a decomposition of this matrix, as {evidence}: {remedy}")

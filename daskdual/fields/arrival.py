@@ -15,6 +15,7 @@ from daskdual.errors import DriftWarning, warn
 from daskdual.fields.grid import Grid
 from daskdual.fields.new_steps import NewSteps
 from daskdual.fields.preprocessing.preprocessor import ConstantPoints
+from daskdual.words import counted
 
 log = logging.getLogger("daskdual")
 
@@ -56,7 +57,9 @@ def arrived(steps: NewSteps, start: int) -> NewSteps:
             _warn_of_revived(steps, *sighting.revived)
     stop = max(start, 1 + min(sighting.last_step for sighting in sightings))
     if stop < len(steps):
-        log.warning("the last %d steps hold no values yet, and are left out", len(steps) - stop)
+        log.warning(
+            "leaving out %s at the end, with no values yet", counted(len(steps) - stop, "step")
+        )
     return steps.with_data(steps.data.leading(stop))
 
 

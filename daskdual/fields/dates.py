@@ -125,7 +125,9 @@ def calendar_groups(times: Coordinate | None, group: str) -> Array:
     Season 0 is December to February.
     """
     if times is None or not has_dates(times):
-        raise InputError(f"anomalies by {group} need dates, and the field has none: give it some")
+        raise InputError(
+            f"anomalies by {group} need dates, and the field has none: label its steps with dates"
+        )
     if group == "season":
         return np.asarray(_date_part(times, "month") % MONTHS_IN_YEAR // MONTHS_IN_SEASON)
     return _date_part(times, group)
@@ -143,7 +145,7 @@ def _date_part(times: Coordinate, part: str) -> Array:
     try:
         dates = _decode(cftime, times.values, units=units_of(times), calendar=calendar_of(times))
     except (ValueError, OverflowError) as error:
-        raise InputError(f"the times are no dates ({error}): correct their units") from None
+        raise InputError(f"the times are not dates ({error}): correct their units") from None
     if zone := times.attributes.get(ZONE):
         pandas = import_optional("pandas", "io", "time zones")
         utc = pandas.to_datetime([date.isoformat() for date in dates], format="ISO8601", utc=True)

@@ -13,6 +13,7 @@ from daskdual.fields.options import FieldOptions
 from daskdual.fields.preprocessing.preprocessor import Preprocessor
 from daskdual.fields.time_axis import TimeAxis
 from daskdual.result import DualSVD
+from daskdual.words import counted
 
 
 class RowSample(NamedTuple):
@@ -68,6 +69,11 @@ class Field:
     def time_unit(self) -> str | None:
         """The unit of time of the derivative, if it is known."""
         return self.time_axis.unit
+
+    @property
+    def centered(self) -> bool:
+        """Whether the mean over time was taken off every point."""
+        return self.options.centered
 
     @property
     def removed_rank(self) -> int:
@@ -155,13 +161,14 @@ class Field:
         return lines
 
     def _describe_gaps(self) -> str:
+        filled = f"{counted(self.filled, 'value')} filled"
         if self.preprocessor.sliced:
-            return f"{self.filled:,} values filled in the whole record"
+            return f"{filled} in the whole record"
         entries = sum(grid.row_count for grid in self.grids) * len(self.time_axis)
-        return f"{self.filled:,} values filled, {self.filled / entries:.2%} of all"
+        return f"{filled}, {self.filled / entries:.2%} of all"
 
     def _describe_derivative(self) -> str:
-        notes = [self.options.scheme, f"along {self.time_axis.dim}"]
+        notes = [f"{self.options.scheme} differences along {self.time_axis.dim}"]
         if self.time_unit:
             notes.append(f"in {self.time_unit}")
         if self.time_axis.breaks:

@@ -10,6 +10,7 @@ import numpy as np
 from daskdual.arrays.parts import Array, Part, same_values
 from daskdual.fields.axes import with_role
 from daskdual.readers.variables import UNNAMED_DIM, Coordinate
+from daskdual.words import counted
 
 AFFINE_TOLERANCE = 1e-3  # in millimetres; headers keep an affine in single precision
 
@@ -173,7 +174,8 @@ class Grid:
         if self.units:
             name += f" ({self.units})"
         sizes = " × ".join(f"{dim} {size:,}" for dim, size in self._sizes().items())
-        return f"{name} on {sizes}, {self.size - self.row_count:,} points left out"
+        left_out = counted(self.size - self.row_count, "point")
+        return f"{name} on {sizes}, {left_out} left out"
 
     def _sizes(self) -> dict[str, int]:
         return dict(zip(self.dims, self.shape, strict=True))

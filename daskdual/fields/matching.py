@@ -80,7 +80,9 @@ def _require_same_quantity(grid: Grid, expected: Grid) -> None:
     """Refuse a variable that is known to be another. A mere change of its name is logged."""
     found, wanted = (each.attributes.get("standard_name") for each in (grid, expected))
     if found and wanted and found != wanted:
-        raise InputError(f"these steps are of {found}, and the result of {wanted}: pass that")
+        raise InputError(
+            f"these steps are of {found}, and the result is of {wanted}: pass that variable"
+        )
     if grid.name and expected.name and grid.name != expected.name:
         log.warning("steps of %s are added to a result of %s", grid.name, expected.name)
 

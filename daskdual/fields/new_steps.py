@@ -115,7 +115,7 @@ class NewSteps:
         for times in (self.field.time_axis.times, self.times):
             if not (is_numeric(times) and is_rising(times)):  # which `dt` has let pass
                 raise InputError(
-                    "the times are no rising numbers or dates, and cannot show which steps are "
+                    "the times are not rising numbers or dates, and cannot show which steps are "
                     "new: correct or drop them, and compute afresh"
                 )
         result_times = self._old_times

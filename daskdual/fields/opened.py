@@ -72,7 +72,9 @@ class OpenedField:
         names = [variable.array.name for variable in data.variables]
         for option in (options.weights, options.mask):
             if is_by_variable(option) and (unknown := set(option) - set(names)):
-                raise InputError(f"{unknown.pop()!r} is none of the variables {names}: correct it")
+                raise InputError(
+                    f"{unknown.pop()!r} is not one of the variables {names}: correct it"
+                )
         steps = data.time_axis()
         grids: list[Grid] = []
         for variable in data.variables:

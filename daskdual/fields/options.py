@@ -17,6 +17,7 @@ Scheme: TypeAlias = Literal["central", "forward"]
 Gaps: TypeAlias = Literal["error", "interpolate"]
 
 ANOMALY_GROUPS = ("season", "month", "dayofyear", "hour", "year", "run")
+MATRIX_FLAGS = ("variable", "mask_invalid")  # the flags of a field that serve a matrix as well
 STEPS_AHEAD = 2  # that the forward stencil reads after the step whose derivative it gives
 
 
@@ -37,33 +38,70 @@ class FieldOptions:
     """What the user has chosen for a field. `from_timeseries` documents each option."""
 
     variable: str | Sequence[str | None] | None = _option(
-        None, Flag(str | None, "The one to read; S,I for two parts; U,V for fields.", "NAME")
+        None,
+        Flag(
+            str | None,
+            "The variable to read. Two names, as in K,dK, are A_s and A_i. With --time, "
+            "several names are fields to decompose together.",
+            "NAME",
+        ),
     )
     time: int | str | None = _option(
-        None, Flag(str | None, "Pair a field with its derivative along this.", "DIM_OR_AXIS")
+        None,
+        Flag(
+            str | None,
+            "Take the input as a field, with this dimension or axis as time. The options "
+            "below need this one.",
+            "DIM_OR_AXIS",
+        ),
     )
     dt: float | None = _option(
-        None, Flag(float | None, "The time step. [default: from the file, else 1]", "STEP")
+        None,
+        Flag(float | None, "The length of a time step. [default: from the file, else 1]", "STEP"),
     )
-    scheme: Scheme = _option("central", Flag(Scheme, "Of the derivative."))
+    scheme: Scheme = _option(
+        "central", Flag(Scheme, "The differences that give the time derivative.")
+    )
     center: bool = _option(False, Flag(bool, "Subtract each point's mean over time."))
     weights: Any = _option(
-        None, Flag(str | None, "A variable or a file of cell areas, or coslat.", "NAME_OR_PATH")
+        None,
+        Flag(
+            str | None,
+            "Weigh each point by this variable or file of cell areas. `coslat` takes the "
+            "cosine of the latitude.",
+            "NAME_OR_PATH",
+        ),
     )
     anomalies: str | None = _option(
-        None, Flag(str | None, "By season, month, dayofyear, hour, year or run.", "GROUP")
+        None,
+        Flag(
+            str | None,
+            "Subtract the mean of each season, month, dayofyear, hour, year or run.",
+            "GROUP",
+        ),
     )
     detrend: bool = _option(False, Flag(bool, "Subtract each point's linear trend."))
-    standardize: bool = _option(False, Flag(bool, "Divide each point by its deviation."))
-    gaps: Gaps = _option("error", Flag(Gaps, "For values missing at some times."))
+    standardize: bool = _option(False, Flag(bool, "Divide each point by its standard deviation."))
+    gaps: Gaps = _option(
+        "error", Flag(Gaps, "What to do about values that are missing at some times.")
+    )
     mask: Any = _option(
-        None, Flag(str | None, "Keep where this variable or file is not 0.", "NAME_OR_PATH")
+        None,
+        Flag(
+            str | None, "Keep only the points where this variable or file is not 0.", "NAME_OR_PATH"
+        ),
     )
     max_step: Any = _option(
-        None, Flag(float | None, "A longer step is a break, in the file's unit.", "STEP")
+        None,
+        Flag(
+            float | None,
+            "Take no difference across a step that is longer than this, in the file's "
+            "unit of time.",
+            "STEP",
+        ),
     )
     mask_invalid: bool = _option(
-        False, Flag(bool, "Take values outside the valid range for missing.")
+        False, Flag(bool, "Treat values outside the file's valid range as missing.")
     )
 
     def __post_init__(self) -> None:

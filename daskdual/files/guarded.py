@@ -22,6 +22,7 @@ from daskdual.errors import (
     StorageFullError,
 )
 from daskdual.files.urls import is_denial, redact, underlying_error
+from daskdual.words import counted
 
 T = TypeVar("T")
 log = logging.getLogger("daskdual")
@@ -156,7 +157,8 @@ def _call_with_retries(where: object, function: Callable[..., T], args: tuple[An
             cause = _describe_fault(where, underlying_error(error))
             if retries >= dask.config.get("daskdual.retries", DEFAULT_RETRIES):
                 raise StorageError(
-                    f"gave up after {retries + 1} tries on {cause}. Check the storage, then rerun"
+                    f"gave up after {counted(retries + 1, 'attempt')} on {cause}. "
+                    "Check the storage, then run again"
                 ) from None
             log.warning("trying again after %s", cause)
         first_delay = parse_timedelta(dask.config.get("daskdual.retry-delay", DEFAULT_RETRY_DELAY))

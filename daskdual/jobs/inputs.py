@@ -14,7 +14,7 @@ from daskdual.engine.planning.planner import IDLE_WORKER_BYTES
 from daskdual.engine.sources.dask_arrays import block_matrices
 from daskdual.errors import InputError
 from daskdual.fields.opened import OpenedField
-from daskdual.fields.options import FieldOptions
+from daskdual.fields.options import MATRIX_FLAGS, FieldOptions
 from daskdual.fields.reading.data import FieldData
 from daskdual.files.globs import matches
 from daskdual.files.identity import Origin
@@ -22,8 +22,6 @@ from daskdual.files.location import Location
 from daskdual.files.urls import redact
 from daskdual.readers.matrices import open_dual
 from daskdual.result import DualSVD
-
-MATRIX_FLAGS = ("variable", "mask_invalid")  # the flags of a field that serve a matrix as well
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,9 @@
 from contextlib import nullcontext
 from typing import Any
 
-from daskdual.decompose.options import Method, Options
+import numpy as np
+
+from daskdual.decompose.options import Method, Options, seed_number
 from daskdual.dual import as_matrix
 from daskdual.engine.execution.progress import bars
 from daskdual.engine.planning.plan import Plan
@@ -21,7 +23,7 @@ def rccdsvd(
     oversampling: int = 10,
     power_iterations: int | None = None,
     method: Method = "projected",
-    seed: int = 0,
+    seed: int | np.random.Generator = 0,
     *,
     tol: float | None = None,
     max_rank: int | None = None,
@@ -33,89 +35,40 @@ def rccdsvd(
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> DualSVD:
-    """The randomized concise dual SVD (RCCDSVD): A ≈ U diag(S) V* with S real.
+    """The leading modes of a dual matrix in the concise form: A ≈ U diag(S) V* with S real.
 
-    A lazy matrix is decomposed on the active Dask scheduler, in bounded memory, and its longer
-    factor stays there. Any chunking gives the same factors, to the accuracy asked for.
+    This is the randomized concise dual SVD (RCCDSVD) of Wang, Zhou and Li. It gives the same
+    approximation of A as `rcdsvd`, at the same cost, but moves the ε part of S into V.
 
     Parameters
     ----------
-    A : DualArray, array or (array, array)
-        The matrix, tall or wide. One array is an ordinary matrix, and a pair is A_s and A_i.
-    rank : int, optional
-        The number of components. If A_s has fewer, so has the result, with a `RankWarning`.
-    oversampling : int
-        The columns that the sketch has beyond the rank.
-    power_iterations : int, optional
-        By default A_s is swept until every mode has converged. A number fixes the reads instead,
-        at one more than that, as in [1]_; see `DualSVD.residuals` for what they achieved.
-    method : {"projected", "dual-qr"}
-        "projected" sketches A_s, and reads A_i once for the best ε parts of those vectors.
-        "dual-qr" is Algorithm 2 of [1]_, which carries ε through every step, by default with
-        two power iterations. For the same number both find the same standard part; "projected"
-        is faster, and its RE2 is never the larger.
-    seed : int
-        The seed of the Gaussian test matrix Ω.
-    tol : float, optional
-        Instead of a rank: find the smallest one with RE1 ≤ `tol`. The sketch doubles from 32
-        components, each time from the directions it has found. A `RankWarning` says if the
-        tolerance was not met.
-    max_rank : int, optional
-        Where that search stops: 512 by default.
-    accuracy : float
-        The relative residual at which a mode has converged. For a singular value σ the dtype
-        allows no less than a few eps σ_1 / σ.
-    max_sweeps : int
-        The most reads of A_s to spend on that, and as many again on derivatives. A
-        `ConvergenceWarning` names the modes for which they were too few.
+    A, rank, oversampling, power_iterations, method, seed, tol, max_rank, accuracy, max_sweeps
+        As for `rcdsvd`.
     derivative : bool
-        Make the ε part the derivative of the truncated SVD along A_i. By default it is the one
-        nearest to A_i, which has the lower RE2. For the derivatives of U, S and V themselves,
-        use `rcdsvd`.
-    dual_omega : bool
-        Draw a dual Ω, as RCCDSVD2 in [1]_ does. For "dual-qr" only, and for parts of like size.
-    scratch : str or path, optional
-        A directory that every worker sees, for what does not fit in their memory. The factors
-        may be read from it, so their files stay until this process ends.
-    checkpoint : str or path, optional
-        A scratch directory for this job alone, in which each pass is also recorded. The same
-        call resumes from there after a failure, unless the input or the options have changed.
-    progress : bool
-        Draw a bar for each pass, in a terminal or in Jupyter.
+        Make the ε part of the product U diag(S) V* the derivative of the truncated SVD along A_i.
+        By default it is the one nearest to A_i, which has the lower RE2. For the derivatives of
+        U, S and V themselves, use `rcdsvd`.
+    dual_omega, scratch, checkpoint, progress
+        As for `rcdsvd`.
 
     Returns
     -------
     DualSVD
-        U is dual-unitary. V is unitary in its standard part only; see `rcdsvd`.
-
-    Raises
-    ------
-    InputError
-        For an option out of range, an entry that is not finite, or A_s = 0.
-    ExistenceError
-        For a derivative at a rank that cuts through a repeated singular value.
-    TooLargeError
-        Before any work, if the job cannot fit in the workers.
-
-    References
-    ----------
-    .. [1] M. Wang, J. Zhou and H. Li, "Randomized dual singular value decomposition".
+        U is dual-unitary, and V is unitary in its standard part only.
 
     Examples
     --------
     >>> import numpy as np
-    >>> from daskdual import DualArray
-    >>> A = DualArray(np.diag([3.0, 2.0, 1.0]), np.ones((3, 3)))
-    >>> U, S, V = rccdsvd(A, rank=2)
-    >>> S.standard
-    array([3., 2.])
+    >>> U, S, V = rccdsvd((np.diag([3.0, 2.0, 1.0]), np.ones((3, 3))), rank=2)
+    >>> S.standard, S.infinitesimal
+    (array([3., 2.]), array([0., 0.]))
     """
     options = Options(
         rank=rank,
         oversampling=oversampling,
         power_iterations=power_iterations,
         method=method,
-        seed=seed,
+        seed=seed_number(seed),
         dual_omega=dual_omega,
         tol=tol,
         max_rank=max_rank,
@@ -133,7 +86,7 @@ def rcdsvd(
     oversampling: int = 10,
     power_iterations: int | None = None,
     method: Method = "projected",
-    seed: int = 0,
+    seed: int | np.random.Generator = 0,
     *,
     tol: float | None = None,
     max_rank: int | None = None,
@@ -145,40 +98,95 @@ def rcdsvd(
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> DualSVD:
-    """The randomized compact dual SVD: A ≈ U diag(S) V* with S dual.
+    """The leading modes of a matrix, and how they change along its ε part: A ≈ U diag(S) V*.
 
-    It is the same approximation as `rccdsvd` gives, at the same cost, in other factors.
+    The name stands for the randomized compact dual SVD. A lazy matrix is decomposed on the active
+    Dask scheduler, in bounded memory, and its longer factor stays there. Any chunking gives the
+    same factors, to the accuracy asked for.
 
     Parameters
     ----------
-    A, rank, oversampling, power_iterations, method, seed, tol, max_rank, accuracy, max_sweeps
-        As for `rccdsvd`.
+    A : DualArray, array or (array, array)
+        The matrix, tall or wide. One array is an ordinary matrix, and a pair is A_s and A_i.
+    rank : int, optional
+        The number of modes. If A_s has fewer, so has the result, with a `RankWarning`.
+    oversampling : int
+        How many vectors to carry beyond the rank. More need fewer reads, each with more
+        arithmetic.
+    power_iterations : int, optional
+        By default A_s is read until every mode has converged. A number fixes the reads instead,
+        at one more than that, as in [1]_. No warning then names the modes that have not
+        converged, so see `DualSVD.residuals`.
+    method : {"projected", "dual-qr"}
+        "projected" decomposes A_s, and reads A_i once for the best ε parts of those vectors.
+        "dual-qr" is Algorithm 2 of [1]_, which carries ε through every step, by default with
+        two power iterations. For the same number both find the same standard part; "projected"
+        is faster, and its RE2 is never the larger.
+    seed : int or numpy.random.Generator
+        The seed of the Gaussian test matrix Ω. From a generator one number is drawn, which the
+        result records as ``parameters["seed"]``. To resume from a checkpoint, pass a generator in
+        the same state.
+    tol : float, optional
+        Instead of a rank: find the smallest one whose relative error in A_s, RE1, is at most
+        `tol`. The search doubles the rank from 32, each time from the directions that it has
+        found. A `RankWarning` says if the tolerance was not met.
+    max_rank : int, optional
+        Where that search stops: 512 by default.
+    accuracy : float
+        The relative residual at which a mode has converged. For a singular value σ the dtype
+        allows no less than a few eps σ_1 / σ.
+    max_sweeps : int
+        The most reads of A_s to spend on that, and as many again on derivatives. A
+        `ConvergenceWarning` names the modes for which they were too few.
     derivative : bool
         Make U_i and V_i the derivatives of the singular vectors along A_i, at the cost of more
-        reads. By default they leave out the pull of the discarded modes, which may be most of it.
-    dual_omega, scratch, checkpoint, progress
-        As for `rccdsvd`.
+        reads. By default they are those of the best approximation of A, and leave out the pull of
+        the discarded modes, which may be most of the derivative.
+    dual_omega : bool
+        Draw a dual Ω, as RCCDSVD2 in [1]_ does. For "dual-qr" only, and for parts of like size.
+    scratch : str or path, optional
+        A directory that every worker sees, for what does not fit in their memory. The factors
+        may be read from it, so their files stay until this process ends.
+    checkpoint : str or path, optional
+        A scratch directory for this job alone, in which each pass is also recorded. The same
+        call resumes from there after a failure, unless the input or the options have changed.
+    progress : bool
+        Draw a bar for each pass, in a terminal or in Jupyter.
 
     Returns
     -------
     DualSVD
-        U and V are both dual-unitary, and ``S.infinitesimal`` is the derivative of the singular
-        values along A_i.
+        It unpacks as ``U, S, V``. ``S.standard`` holds the singular values of A_s, and
+        ``S.infinitesimal`` their derivatives along A_i. U and V are both dual-unitary.
+
+    Raises
+    ------
+    InputError
+        For an option out of range, an entry that is not finite, or A_s = 0.
+    ExistenceError
+        For a derivative at a rank that cuts through a repeated singular value.
+    TooLargeError
+        Before any work, if the job cannot fit in the workers.
+
+    References
+    ----------
+    .. [1] M. Wang, J. Zhou and H. Li, "Randomized dual singular value decomposition".
 
     Examples
     --------
     >>> import numpy as np
-    >>> from daskdual import DualArray
-    >>> A = DualArray(np.diag([3.0, 2.0, 1.0]), np.diag([0.5, -1.0, 7.0]))
-    >>> rcdsvd(A, rank=2).S.infinitesimal
-    array([ 0.5, -1. ])
+    >>> A_s = np.diag([3.0, 2.0, 1.0])
+    >>> A_i = np.diag([0.5, -1.0, 7.0])
+    >>> U, S, V = rcdsvd((A_s, A_i), rank=2)
+    >>> S.standard, S.infinitesimal
+    (array([3., 2.]), array([ 0.5, -1. ]))
     """
     options = Options(
         rank=rank,
         oversampling=oversampling,
         power_iterations=power_iterations,
         method=method,
-        seed=seed,
+        seed=seed_number(seed),
         dual_omega=dual_omega,
         tol=tol,
         max_rank=max_rank,
@@ -202,12 +210,12 @@ def plan(
     derivative: bool = False,
     scratch: PathLike | None = None,
 ) -> Plan:
-    """How `rccdsvd` or `rcdsvd` would run on the active scheduler. No data is read.
+    """How `rcdsvd` or `rccdsvd` would run on the active scheduler. No data is read.
 
     Parameters
     ----------
     A, rank, oversampling, power_iterations, method, accuracy, max_sweeps, derivative, scratch
-        As for `rccdsvd`.
+        As for `rcdsvd`.
 
     Returns
     -------

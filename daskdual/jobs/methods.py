@@ -9,6 +9,15 @@ from daskdual.fields.transform import transform
 from daskdual.fields.updating import update
 from daskdual.stores.matrices import save_dual
 from daskdual.stores.results import save_svd
-from daskdual.summary import summary_rows
+from daskdual.summary import note_rows, summary_rows
 
-__all__ = ["save_dual", "save_svd", "summary_rows", "to_dataset", "to_field", "transform", "update"]
+__all__ = [
+    "note_rows",
+    "save_dual",
+    "save_svd",
+    "summary_rows",
+    "to_dataset",
+    "to_field",
+    "transform",
+    "update",
+]

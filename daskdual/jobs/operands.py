@@ -17,6 +17,7 @@ from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.errors import InputError, InputTypeError
 from daskdual.readers.matrices import open_dual
 from daskdual.result import DualSVD
+from daskdual.words import counted
 
 Direction: TypeAlias = tuple[Part, ...]  # a matrix, or two thin factors
 
@@ -44,8 +45,8 @@ def checked_direction(direction: Any, f: DualSVD) -> Direction:
         return (_checked(direction, "a direction", shape=(m, n), f=f),)
     if len(direction) != 2:
         raise InputError(
-            f"a tuple stands for X Y*, but this one has {len(direction)} items: pass several "
-            "directions as a list"
+            f"a tuple stands for X Y*, but this one has {counted(len(direction), 'item')}: "
+            "pass several directions as a list"
         )
     X, Y = (_one_array(factor, "a factor") for factor in direction)
     X = X[:, None] if X.ndim == 1 else X

@@ -111,7 +111,7 @@ class Update:
         """The field of a result, which this command must have computed with these options."""
         field = field_of(f)
         if field is None or "reading" not in f.source:
-            raise InputError(f"{target} is no result of this command on a field: {AFRESH}")
+            raise InputError(f"{target} is not a result of this command on a field: {AFRESH}")
         stored = stored_flags(f.source)
         wanted = without_secrets(self.flags)
         changed = [name for name in wanted if stored[name] != wanted[name]]

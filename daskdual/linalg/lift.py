@@ -96,7 +96,7 @@ def _concise_parameters(S: Array, R: Array, P: Array | None) -> LiftParameters:
     if P is None:
         P = np.zeros_like(R)
     if P.shape != R.shape:
-        raise InputError(f"the result has {len(S)} components, so P must be {len(S)} × {len(S)}")
+        raise InputError(f"the result has rank {len(S)}, so P must be {len(S)} × {len(S)}")
     Q = divide(adjoint(R) + S[:, None] * P, S)
     return LiftParameters(P=P, S_i=np.zeros_like(S), Q=Q)
 

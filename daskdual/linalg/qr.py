@@ -9,6 +9,7 @@ from daskdual.errors import ExistenceError
 from daskdual.linalg.householder import householder
 from daskdual.linalg.products import adjoint, divide, multiply, project
 from daskdual.linalg.rank import numerical_rank, require_finite, svd
+from daskdual.words import counted
 
 
 def as_dual_triangle(R: Array) -> DualArray:
@@ -42,8 +43,9 @@ def _require_independent_columns(R_s: Array) -> None:
     rank = numerical_rank(S, n)
     if rank < n:
         raise ExistenceError(
-            f"the dual QR needs a standard part with independent columns, but its {n} columns "
-            f"have rank {rank}: drop the dependent ones, or use ccdsvd with rank={max(rank, 1)}"
+            f"the dual QR needs a standard part with independent columns, but this one has "
+            f"{counted(n, 'column')} and rank {rank}: drop the dependent ones, or use "
+            f"ccdsvd with rank={max(rank, 1)}"
         )
 
 

@@ -9,7 +9,7 @@ from daskdual.dual import is_ordinary
 from daskdual.fields.field import field_of
 from daskdual.plot.labels import field_name
 from daskdual.result import DualSVD
-from daskdual.summary import mode_list
+from daskdual.summary import mode_list, notes
 from daskdual.waves.finding import Search
 from daskdual.waves.tables import quantity_text, standing_sentence
 from daskdual.waves.wave import Wave, period_text
@@ -20,6 +20,8 @@ MOSTLY_TRAVELLING = 0.5  # the travelling index halfway from standing, at 0, to 
 def findings(f: DualSVD, found: Search, window: Any = None) -> Iterator[str]:
     """Say how much the modes hold, which waves they show, and how far to trust them."""
     yield _variance_sentence(f)
+    for note in notes(f):
+        yield f"{note[0].upper()}{note[1:]}."
     if window:
         start, end = window
         yield (
@@ -42,7 +44,7 @@ def _variance_sentence(f: DualSVD) -> str:
     field = field_of(f)
     shares = f.variance_fraction
     quantity = "variance"
-    if field and not field.options.centered:
+    if field and not field.centered:
         quantity = "squared values"
     held = f"{shares.sum():.1%} of the {quantity} of {field_name(f)}"
     if f.rank == 1:

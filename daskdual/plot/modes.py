@@ -215,7 +215,8 @@ def pairing(f: DualSVD, into: Any = None) -> Any:
     Returns
     -------
     matplotlib.figure.Figure
-        |R_jk| / ‖C[j, :]‖ on the left, and Wei, Ding and Wei's cosines on the right.
+        On the left is the share of each mode's rate of change that lies in each other mode. On
+        the right are the cosines of Wei, Ding and Wei.
     """
     coupling = Coupling.of(f)
     with panels(into, layout=PAIRING_LAYOUT) as (figure, axes):

@@ -11,6 +11,7 @@ import numpy as np
 
 from daskdual.dual import is_ordinary
 from daskdual.errors import OutputExistsError
+from daskdual.extras import import_optional
 from daskdual.fields.field import field_of
 from daskdual.fields.maps import effective_steps, sampling_errors
 from daskdual.files.guarded import guarded_write
@@ -54,22 +55,34 @@ p { color: #444 }
 
 
 def save_report(
-    f: DualSVD, target: Location, modes: int, overwrite: bool, window: Any = None
+    f: DualSVD,
+    target: Location,
+    *,
+    modes: int,
+    overwrite: bool,
+    window: Any = None,
+    figures: bool = True,
 ) -> None:
     """Write the report of a result, with figures of its leading `modes` modes and as many waves.
 
     `overwrite` allows an earlier report to be replaced, but never any other file. A `window`
-    of time restricts the search for waves.
+    of time restricts the search for waves. Without `figures`, the report has only its findings
+    and its tables, and needs no matplotlib.
     """
-    if target.exists():
-        _require_replaceable(target, overwrite=overwrite)
-    page = _page(f, modes=modes, window=window)
+    require_replaceable(target, overwrite=overwrite)
+    if figures:
+        matplotlib = import_optional("matplotlib", extra="plot", purpose="the report")
+        matplotlib.use("agg")  # which needs no display
+    page = _page(f, modes=modes if figures else 0, window=window, figures=figures)
     guarded_write(target, lambda: _write(target, text=page))
 
 
-def _require_replaceable(target: Location, *, overwrite: bool) -> None:
+def require_replaceable(target: Location, *, overwrite: bool) -> None:
+    """Refuse a path that holds a file, unless that is a report and may be overwritten."""
+    if not target.exists():
+        return
     if not _is_report(target):
-        remedy = "it is no daskdual report, so move it"
+        remedy = "it is not a daskdual report, so move it"
     elif not overwrite:
         remedy = "pass --overwrite"
     else:
@@ -91,14 +104,14 @@ def _write(location: Location, *, text: str) -> None:
         file.write(text.encode(errors="replace"))
 
 
-def _page(f: DualSVD, modes: int, window: Any) -> str:
+def _page(f: DualSVD, *, modes: int, window: Any, figures: bool) -> str:
     """The HTML of a report, with figures of the leading `modes` modes and as many waves."""
     searched = f if window is None else within(f, window)
     found = Search(waves=[], failures=[], standing=[]) if is_ordinary(f.U) else search(searched)
     elements = [
         _opening(f, found, window=window),
-        *_waves_section(searched, found, most_waves=modes),
-        *_singular_values_section(f),
+        *_waves_section(searched, found, most_waves=modes, figures=figures),
+        *_singular_values_section(f, figures=figures),
         *_modes_section(f, most_modes=modes),
         *_run_section(f),
     ]
@@ -116,11 +129,11 @@ def _opening(f: DualSVD, found: Search, *, window: Any) -> str:
     return f"<title>{title}</title><h1>{title}</h1><ul>{items}</ul>"
 
 
-def _waves_section(f: DualSVD, found: Search, *, most_waves: int) -> Iterator[str]:
+def _waves_section(f: DualSVD, found: Search, *, most_waves: int, figures: bool) -> Iterator[str]:
     if is_ordinary(f.U):
         return
     yield "<h2>Travelling waves</h2>"
-    if found.record:
+    if found.record and figures:
         yield _image(draw_periodogram(f, found=found), alt="The spectrum")
         yield _paragraph(captions.FREQUENCIES)
 
@@ -146,14 +159,15 @@ def _waves_section(f: DualSVD, found: Search, *, most_waves: int) -> Iterator[st
             yield _paragraph(captions.HOVMOLLER)
 
 
-def _singular_values_section(f: DualSVD) -> Iterator[str]:
+def _singular_values_section(f: DualSVD, *, figures: bool) -> Iterator[str]:
     yield "<h2>Singular values</h2>"
-    yield _image(spectrum(f), alt="The singular values, their sensitivities and residuals")
+    if figures:
+        yield _image(spectrum(f), alt="The singular values, their sensitivities and residuals")
     yield _paragraph(captions.SPECTRUM)
     yield html_table(caption="", rows=_mode_rows(f), header=MODE_COLUMNS)
     if field_of(f):
         yield _paragraph(captions.SAMPLING_ERROR)
-    if not is_ordinary(f.U):
+    if figures and not is_ordinary(f.U):
         yield _image(pairing(f), alt="Which modes turn into which")
         yield _paragraph(captions.PAIRING)
 

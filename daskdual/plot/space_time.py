@@ -18,6 +18,7 @@ from daskdual.plot.views import View
 from daskdual.plot.wave_maps import WaveMap
 from daskdual.result import DualSVD
 from daskdual.waves.wave import Wave
+from daskdual.words import counted
 
 LAYOUT = Layout(panels_per_row=[1], width=10, height=5.5)
 # A figure has a pixel for each of so many steps. With more, its stripes would alias.
@@ -55,7 +56,7 @@ def hovmoller(
     """
     if isinstance(source, DualSVD):
         f = source
-        title = "The mode" if f.rank == 1 else f"The {f.rank} modes"
+        title = "The mode" if f.rank == 1 else f"The field in {counted(f.rank, 'mode')}"
         field = field_or_stand_in(f)
         maps = field.to_maps(np.asarray(f.U.standard) * f.S.standard, field.grid(variable))
         courses = np.asarray(f.V.standard).conj()

@@ -52,7 +52,7 @@ def export(f: DualSVD, target: Location, overwrite: bool) -> None:
     if target.exists():
         if not _is_export(target):
             raise OutputExistsError(
-                f"{target} exists: it is no daskdual export, so move it, or choose another path"
+                f"{target} exists: it is not a daskdual export, so move it, or choose another path"
             )
         if not overwrite:
             raise OutputExistsError(f"{target} exists: pass --overwrite, or choose another path")

@@ -20,6 +20,12 @@ from daskdual.waves.timed import timed_wave
 from daskdual.waves.wave import Wave
 from daskdual.waves.window import within
 
+NO_TIMES = (
+    "the result has no times, so its periods come from A_i alone, and are too long if that is a "
+    "finite difference: for a field, decompose the matrix of from_timeseries (--time), or a copy, "
+    "a multiple or a slice in time of it"
+)
+
 log = logging.getLogger("daskdual")
 
 EVEN_CHANCE = 0.5  # a p-value that noise beats every second time
@@ -85,11 +91,7 @@ def search(f: DualSVD, min_score: float | None = None) -> Search:
         raise InputError(f"min_score must be above 0 and at most 1, but is {min_score}")
     field = field_of(f)
     if field is None:
-        log.warning(
-            "the result has no times, so periods come from A_i alone, and are too long if that "
-            "is a difference: for a field, decompose the matrix of from_timeseries, or a copy, a "
-            "multiple or a slice in time of it"
-        )
+        log.warning(NO_TIMES)
         return _sorted_out(paired_waves(f, coupling, min_score=min_score or DEFAULT_MIN_SCORE))
     if len(field.time_axis.elapsed) < STENCIL_STEPS:
         return _sorted_out([])

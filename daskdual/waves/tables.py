@@ -42,7 +42,7 @@ def standing_sentence(oscillations: Sequence[Wave]) -> str:
         f"{period_text(wave, interval=False)} ({wave.variance_fraction:.1%})"
         for wave in oscillations
     )
-    return f"It oscillates without being shown to travel at {periods}."
+    return f"The field oscillates at {periods}, but that is not shown to travel."
 
 
 def _time_scale(waves: Sequence[Wave]) -> tuple[float, str]:

@@ -27,12 +27,12 @@ class Wave:
     ----------
     period, growth : float
         In the data's time unit: the amplitude goes as exp(growth · t).
+    unit : str or None
+        The name of that unit, if it is known.
     period_interval : (float, float)
         The 95% interval of the period.
     harmonic_of : Wave or None
         The wave whose frequency this one's is a whole multiple of, if there is one.
-    unit : str or None
-        That unit, if it is known.
     p_value : float
         The chance that noise, or a standing wave in noise, gives as clear a wave.
     travelling_index : float
@@ -200,4 +200,6 @@ def period_text(wave: Wave, interval: bool = True) -> str:
     """As in "365.1 days (361.0 to 369.2)"."""
     factor, unit = readable_unit(wave)
     period, low, high = period_figures(wave, factor)
-    return f"{period} {unit}" + f" ({low} to {high})" * interval
+    if not interval:
+        return f"{period} {unit}"
+    return f"{period} {unit} ({low} to {high})"

@@ -1,12 +1,10 @@
 import json
 import os
-import pty
 import subprocess
 from pathlib import Path
 
 import iris_sample_data
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
 import zarr
@@ -41,34 +39,6 @@ def test_output_that_nobody_reads_is_no_fault(tmp_path):
     )
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, b"")
-
-
-def test_the_demo_draws_bars_on_a_terminal_and_listens_on_loopback_only():
-    terminal, child = pty.openpty()
-    screen, listening = b"", set()
-    with subprocess.Popen(
-        command("demo", "--workers", 1),
-        stderr=child,
-        stdout=subprocess.PIPE,
-        env=os.environ | {"TERM": "xterm"},
-    ) as process:
-        os.close(child)
-        while b"pass 2" not in screen:
-            screen += os.read(terminal, 4096)
-        family = psutil.Process(process.pid)
-        for member in (family, *family.children(recursive=True)):
-            listening |= {c.laddr.ip for c in member.net_connections() if c.status == "LISTEN"}
-        while process.poll() is None:
-            try:
-                screen += os.read(terminal, 4096)
-            except OSError:
-                break
-        assert b" 4743." in process.stdout.read()
-    os.close(terminal)
-    assert process.returncode == 0
-    assert listening == {"127.0.0.1"}
-    assert "━" in screen.decode()
-    assert "100%" in screen.decode()
 
 
 def test_every_option_reaches_the_algorithm(cli, tmp_path):

@@ -11,6 +11,7 @@ from dask.utils import format_bytes
 from daskdual.arrays.boxes import Edges, longest
 from daskdual.engine.execution.placement import Resources
 from daskdual.markup import html_table
+from daskdual.words import counted
 
 IF_NEEDED = ", if needed"  # ends the name of a pass that a job skips once it has converged
 
@@ -69,7 +70,7 @@ class Steering(NamedTuple):
 
     def describe(self) -> str:
         """The choices and their reason, in words."""
-        way = "by the Gram matrix" if self.gram else f"by sweeps of {self.width} columns"
+        way = "by the Gram matrix" if self.gram else f"by sweeps of {counted(self.width, 'column')}"
         precision = " in single precision" if self.single else ""
         return f"{way}{precision}: {self.reason}"
 
@@ -104,7 +105,7 @@ def _is_optional(step: Pass) -> bool:
 
 def _describe_pass(step: Pass) -> str:
     parts = " and ".join(step.parts)
-    return f"{step.name}: {format_bytes(step.bytes)} of {parts}, {step.tasks:,} tasks"
+    return f"{step.name}: {format_bytes(step.bytes)} of {parts}, {counted(step.tasks, 'task')}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -210,23 +211,25 @@ class Plan:
         if not resources.memory:
             return "none: the matrix is in memory"
         memory = format_bytes(resources.memory)
-        return f"{resources.workers} × {resources.threads} threads, {memory} each"
+        return f"{resources.workers}, each with {counted(resources.threads, 'thread')} and {memory}"
 
     def _describe_panels(self) -> str:
         m, n = self.shape
-        long_side = "columns" if m < n else "rows"
+        long_side = "column" if m < n else "row"
         edges = self.layout.panels
-        return (
-            f"{len(edges) - 1:,} of up to {longest(edges):,} {long_side}, "
-            f"merged {self.layout.fan_in} at a time"
-        )
+        count = len(edges) - 1
+        size = counted(longest(edges), long_side)
+        if count == 1:
+            return f"1 of {size}"
+        return f"{count:,} of up to {size}, merged {self.layout.fan_in} at a time"
 
     def _describe_reads(self) -> str:
         if self.layout.of_adjoint is None:
             return str(self.layout.reads)
+        frames = counted(longest(self.layout.of_adjoint.panels), "frame")
         return (
-            f"1, of {longest(self.layout.of_adjoint.panels):,} frames at a time: the chunks span "
-            "the long side, so the client holds that side of the sketch"
+            f"1, of {frames} at a time: the chunks span the long side, so the client holds that "
+            "side of the sketch"
         )
 
     def _describe_memory(self) -> str:

@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
 # For a core of 50 GFLOP/s in double precision, which takes in 4, 1.3 and 0.5 GB/s in these ways.
 # That includes what BLAS spends on packing a tile for each product.
-FROM_MEMORY = Reading(flops=100, words="reads come from memory")
+FROM_MEMORY = Reading(flops=100, words="reads come from memory or the page cache")
 FROM_STORAGE = Reading(flops=300, words="reads come from storage")
 DECODING = Reading(flops=800, words="each read decodes")
 

@@ -119,7 +119,7 @@ class ChunkFiles:
     def _plain_values(self, stored: _Bytes, box: Box) -> Array:
         """A box of a chunk that is not encoded. Only its range of the slowest axis is read."""
         if stored.stop - stored.start != math.prod(self.chunks) * self.dtype.itemsize:
-            raise ValueError("it has not the size of a chunk")
+            raise ValueError("its size is not that of a chunk")
         in_file_order = slice(None, None, 1 if self.order == "C" else -1)
         records, *within = box[in_file_order]
         _, *record_shape = self.chunks[in_file_order]

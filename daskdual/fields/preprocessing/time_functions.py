@@ -9,6 +9,7 @@ from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.time_axis import TimeAxis
+from daskdual.words import counted
 
 log = logging.getLogger("daskdual")
 
@@ -40,7 +41,9 @@ class TimeFunctions:
     def of(cls, options: FieldOptions, time_axis: TimeAxis) -> "TimeFunctions":
         """Choose the functions that a field's options ask for."""
         if options.anomalies == "run" and not time_axis.breaks:
-            log.warning("the field is one run: max_step says where others start")
+            log.warning(
+                "anomalies by run need breaks, and the field has none: pass max_step to mark them"
+            )
         trend_span = float(time_axis.elapsed[-1]) if options.detrend else None
         functions = cls(anomalies=options.anomalies, trend_span=trend_span).extended(time_axis)
         if options.anomalies:
@@ -58,8 +61,8 @@ class TimeFunctions:
                 "coarser group, or a longer record"
             )
         _, sizes = np.unique(self._group_of_steps(time_axis), return_counts=True)
-        if lone := np.count_nonzero(sizes == 1):
-            log.warning("%d of the groups have one step, whose anomaly is then 0", lone)
+        if lone := int(np.count_nonzero(sizes == 1)):
+            log.warning("there is only one step in %s, so its anomaly is 0", counted(lone, "group"))
 
     def extended(self, time_axis: TimeAxis) -> "TimeFunctions":
         """Add a function at the end for each new group among all the steps of a field."""

@@ -87,9 +87,9 @@ class FieldData:
         if not unwritten:
             return self
         log.warning(
-            "the last %d of %d steps are not yet written, and are left out. If they are real "
-            "zeros, write the store with write_empty_chunks=True, or pass "
-            "dask.array.from_zarr of it",
+            "leaving out the last %d of %d steps as not yet written. If the record really ends in "
+            "zeros, write the store with write_empty_chunks=True, or open it with "
+            "dask.array.from_zarr",
             unwritten,
             len(self),
         )

@@ -226,7 +226,7 @@ def find_breaks(
         return tuple(breaks)
     needs = f"a derivative needs at least {STENCIL_STEPS} time steps"
     if not breaks:
-        raise InputError(f"{needs}, but there are {len(elapsed)}")
+        raise InputError(f"{needs}, but the field has {len(elapsed)}")
     raise InputError(
         f"{needs} between breaks, but the run from step {run_edges[np.argmin(lengths)]} has "
         f"{lengths.min()}: leave that run out, or raise max_step. "

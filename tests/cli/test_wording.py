@@ -1,0 +1,59 @@
+"""Messages read as sentences, and give advice where a result needs it."""
+
+import json
+import re
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import daskdual as dd
+from daskdual.summary import notes
+
+
+def test_no_count_of_one_has_a_plural(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    field = np.random.default_rng(0).normal(size=(20, 6))
+    field[:, 0] = np.nan
+    field[5, 1] = np.nan
+    np.save("x.npy", field)
+    dd.DualArray(field[6:, 1:]).to_zarr("x.zarr")
+    options = ["--time", 0, "--gaps", "interpolate", "--rank", 1, "--power-iterations", 1]
+    outcomes = [
+        cli("svd", "x.npy", "out", *options),
+        cli("plan", "x.npy", *options, "--workers", 1),
+        cli("waves", "out"),
+        cli("svd", "x.zarr", "plain", "--rank", 1, "--max-sweeps", 1, "--workers", 1),
+    ]
+    text = "".join(outcome.out + outcome.err for outcome in outcomes)
+    for noun in ("local worker", "thread", "point", "value", "power iteration", "mode", "sweep"):
+        assert re.search(rf"\b1 {noun}\b", text), noun
+    assert not re.findall(r"(?<![\d.,:])\b1 (?:local |power )?[a-z]{3,}s\b", text)
+
+
+@pytest.mark.parametrize("shape", [(40, 300), (300, 40)], ids=["tall", "wide"])
+def test_a_first_mode_that_is_only_the_mean_is_pointed_out(shape, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", 280 + np.random.default_rng(0).normal(size=shape))
+    run = ["svd", "x.npy", "out", "--time", 0, "--rank", 1, "--overwrite", "--max-sweeps", 40]
+    assert re.search(r"note +mode 0 is only the field's mean.*--center", cli(*run).out)
+    assert "--center" in json.loads(cli("info", "out", "--json").out)["notes"][0]
+    assert cli("report", "out", "page.html", "--modes", 0).code == 0
+    assert "Mode 0 is only the field" in (tmp_path / "page.html").read_text()
+    assert "--center" not in cli(*run, "--center").out
+
+
+def test_a_notebook_gives_that_advice_if_it_need_not_compute():
+    field = (3 + 4j) * (280 + np.random.default_rng(0).normal(size=(30, 200)))
+    assert "center=True" in dd.rcdsvd(dd.from_timeseries(field), 1)._repr_html_()
+    lazy = dd.rcdsvd(dd.from_timeseries(da.from_array(field, chunks=50)), 1)
+    assert "center=True" not in lazy._repr_html_()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_such_advice_is_given_for_noise_a_swinging_mode_or_a_plain_matrix(seed):
+    rng = np.random.default_rng(seed)
+    noise = rng.normal(size=(60, 12))
+    swinging = np.outer(rng.random(60), 2 + np.sin(np.arange(12))) + 0.01 * noise
+    for A in (dd.from_timeseries(noise), dd.from_timeseries(swinging), dd.DualArray(280 + noise)):
+        assert not notes(dd.cdsvd(A, 1))
