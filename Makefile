@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # As a plain install does. Under PYTHONDONTWRITEBYTECODE each new process would compile it all.
 COMPILE = $(BIN)/python -m compileall -q daskdual
 
-.PHONY: demo test test-lowest test-slow test-deploy test-hosts soak lint bench clean
+.PHONY: demo docs notebooks test test-docs test-lowest test-slow test-deploy test-hosts soak lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
@@ -13,6 +13,19 @@ demo: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist worksteal
+
+docs: $(VENV)/.docs
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site \
+		--doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html in a browser."
+
+test-docs: $(VENV)/.dev
+	$(COMPILE)
+	$(BIN)/pytest -n 2 --dist worksteal -m docs tests/test_manual.py
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/refresh.py
 
 test-lowest:
 	$(MAKE) test VENV=.venvlow PINS="-c .ci/lowest.txt"
@@ -54,5 +67,10 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) -e ".[dev]"
 	touch $@ $(VENV)/.installed
 
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[docs]"
+	touch $@ $(VENV)/.installed
+
 clean:
+	rm -rf build daskdual-demo.html
 	rm -rf .venv .venv313 .venvlow .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .hypothesis

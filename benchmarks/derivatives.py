@@ -77,7 +77,7 @@ def derivatives(settings):
 
 def _recipe():
     """The names that the manual's recipe for JAX defines."""
-    manual = (Path(__file__).parents[1] / "docs/recipes.md").read_text()
+    manual = (Path(__file__).parents[1] / "docs/how-to/gradients.md").read_text()
     (block,) = re.findall(r"^```py\n(.*?)^```", manual, re.M | re.S)
     names = {}
     exec(block, names)

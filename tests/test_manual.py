@@ -1,93 +1,98 @@
-"""The notebooks run, the manual's examples run, and its reference is complete."""
+"""The manual's examples and the notebooks run, and the reference is complete.
+
+`make docs` checks the links.
+"""
 
 import re
 import shlex
-import shutil
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
-import nibabel
-import nitime
-import numpy as np
 import pytest
-import scipy.io
 import typer
-import xarray as xr
-from nbclient import NotebookClient
 
 import daskdual as dd
 from daskdual.cli import app
-from tests.cli.test_commands import OSTIA
-from tests.readers.test_formats import save_hdf5
-from tests.support import full
+from notebooks.refresh import executed
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted(page for page in ROOT.glob("docs/**/*.md") if page.parent.name != "site")
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+LARGEST_NOTEBOOK = 500_000  # bytes
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
-    notebook = nbformat.read(path, 4)
-    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = [
-        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
-    ]
-    if path.stem.startswith("1"):
-        bars = [data["text/html"] for data in shown if "<progress" in data.get("text/html", "")]
-        assert len(bars) == 2
-        assert all(re.search(r'value="(\d+)" max="\1"', bar) for bar in bars)
-    else:
-        assert any("image/png" in data for data in shown)
-
-
-@pytest.fixture
-def examples(tmp_path, monkeypatch):
-    """The files that the manual speaks of."""
-    monkeypatch.chdir(tmp_path)
-    A = full(300, 60)
-    A.to_zarr("in.zarr", chunks=(100, 60))
-    shutil.make_archive("in.zarr", "zip", "in.zarr")
-    shutil.copy(OSTIA, "ostia_monthly.nc")
-    shutil.copy(Path(nitime.__file__).parent / "data/fmri1.nii.gz", "bold.nii.gz")
-    image = nibabel.load("bold.nii.gz")
-    brain = (image.get_fdata().mean(axis=3) > 600).astype("u1")
-    nibabel.save(nibabel.Nifti1Image(brain, image.affine), "brain.nii.gz")
-    for run in (0, 1):
-        nibabel.save(image.slicer[..., 20 * run : 20 * run + 20], f"run{run}.nii.gz")
-    with xr.open_dataset(OSTIA) as dataset:
-        for year in (2007, 2008):
-            dataset.sel(time=str(year)).to_netcdf(f"sst_{year}.nc")
-    np.save("s.npy", A.standard)
-    np.save("i.npy", A.infinitesimal)
-    np.savez("pair.npz", standard=A.standard, infinitesimal=A.infinitesimal)
-    scipy.io.savemat("model.mat", {"K": A.standard, "dK": A.infinitesimal})
-    save_hdf5("video.h5", {"camera/frames": A.standard.reshape(30, 20, 30)})
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_of_a_page_run_and_its_links_lead_somewhere(page, examples, cli, capsys):
-    """Blocks marked python or console run, in order. Those marked sh need what is not here."""
-    text, names = page.read_text(), {}
-    for language, block in re.findall(r"^```(python|console|text)\n(.*?)^```", text, re.M | re.S):
+def run_examples(page, cli, capsys):
+    """Run the blocks marked python or console, in order. Those marked sh or py need more."""
+    names = {"__name__": "__main__"}
+    printed = ""
+    blocks = re.findall(r"^```(python|console|text)\n(.*?)^```", page.read_text(), re.M | re.S)
+    for language, block in blocks:
         if language == "python":
             exec(block, names)
-        if language == "text":  # what the block before it printed
-            assert capsys.readouterr().out == block
-        for line in re.findall(r"^\$ daskdual (.*)", block.replace("\\\n", ""), re.M):
-            outcome = cli(*shlex.split(line))
-            assert outcome.code == 0, outcome.err
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+            printed = capsys.readouterr().out
+        elif language == "text":  # what the block before it printed
+            assert printed == block
+        else:
+            run_console(block, cli)
+    plt.close("all")
 
 
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs/reference.md").read_text()
-    for name in (*dd.__all__, *(f"plot.{name}" for name in dd.plot.__all__)):
-        assert re.search(rf"`{name}\b", text), name
-    for name, command in typer.main.get_command(app).commands.items():
-        assert f"`daskdual {name}" in text
-        for flag in (
-            flag for parameter in command.params for flag in parameter.opts if flag[0] == "-"
-        ):
-            assert re.search(rf"`{flag}\b", text), flag
+def run_console(block, cli):
+    """Run each command. Any output that the block shows must match, with ... for other lines."""
+    for entry in block.replace("\\\n", "").split("$ daskdual ")[1:]:
+        arguments, _, shown = entry.partition("\n")
+        outcome = cli(*shlex.split(arguments))
+        assert outcome.code == 0, outcome.err
+        if shown:
+            pattern = ".*".join(map(re.escape, shown.split("...\n")))
+            assert re.fullmatch(pattern, outcome.out, re.S), outcome.out
+
+
+def test_the_examples_of_the_readme_run(examples, cli, capsys):
+    run_examples(ROOT / "README.md", cli, capsys)
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_examples_of_a_page_run(page, examples, cli, capsys):
+    run_examples(page, cli, capsys)
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs(path, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    for cell in executed(path).cells:
+        shown = [output.get("data", {}) for output in cell.get("outputs", ())]
+        if re.search(r"^(dd\.plot|plt|figure)\b", cell.source, re.M):
+            assert any("image/png" in data for data in shown), cell.source
+        if "progress=True" in cell.source:
+            bars = [data["text/html"] for data in shown if "<progress" in data["text/html"]]
+            assert bars
+            assert all(re.search(r'value="(\d+)" max="\1"', bar) for bar in bars)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_small_with_the_outputs_of_one_clean_run(path):
+    notebook = nbformat.read(path, as_version=4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert any(cell.get("outputs") for cell in notebook.cells)
+    assert not re.search(r"/(tmp|home|work|root)/\w+[-/]", path.read_text())  # anyone's paths
+    assert path.stat().st_size < LARGEST_NOTEBOOK
+
+
+def test_the_reference_has_every_public_name_and_command():
+    library = (ROOT / "docs/reference/library.md").read_text()
+    assert sorted(re.findall(r"^\.\. auto\w+:: daskdual\.(\w+)", library, re.M)) == dd.__all__
+    commands = (ROOT / "docs/reference/commands.md").read_text()
+    assert re.findall(r"{command-help} (\w+)", commands) == list(
+        typer.main.get_command(app).commands
+    )
+
+
+def test_the_readme_leads_to_every_page():
+    readme = (ROOT / "README.md").read_text()
+    for page in (*PAGES, *NOTEBOOKS):
+        assert f"]({page.relative_to(ROOT)})" in readme

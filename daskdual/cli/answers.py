@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from daskdual.cli.display import plain, print_line, show
+from daskdual.cli.display import fitted_to_terminal, plain, print_line, show
 from daskdual.cli.inputs import Storage
 from daskdual.cli.options import Json, Purpose, ResultPath, argument, option
 from daskdual.errors import InputError
@@ -93,7 +93,7 @@ def waves(
         rows = failure_rows(outcome.failures)
     else:
         rows = []
-    show(rows, data, as_json=as_json)
+    show(fitted_to_terminal(rows), data, as_json=as_json)
     if outcome.standing and not as_json:
         print_line(plain(standing_sentence(outcome.standing)))
 

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import re
+import shutil
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,6 +26,7 @@ CONTROL_CHARACTER = r"[\x00-\x09\x0b-\x1f\x7f-\x9f]"
 MANAGED_LOGGERS = ("daskdual", "distributed", "tornado", "asyncio")
 # Between two lines on a pass's progress: a log shows that the job is alive, and stays short.
 PROGRESS_INTERVAL_SECONDS = 60
+COLUMN_GAP = "  "
 
 log = logging.getLogger("daskdual")
 _secrets: set[str] = set()
@@ -128,7 +130,21 @@ def show(rows: Sequence[Sequence[str]], data: Mapping[str, Any], *, as_json: boo
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
-        print_line(plain("  ".join(cells).rstrip()))
+        print_line(plain(COLUMN_GAP.join(cells).rstrip()))
+
+
+def fitted_to_terminal(table: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
+    """Turn a table that is too wide for the terminal into labelled lines, a block for each row."""
+    width = sum(max(map(len, column)) + len(COLUMN_GAP) for column in zip(*table, strict=True))
+    if not sys.stdout.isatty() or width <= shutil.get_terminal_size().columns:
+        return table
+    header, *rows = table
+    lines: list[Sequence[str]] = []
+    for row in rows:
+        if lines:
+            lines.append(("", ""))
+        lines += zip(header, row, strict=True)
+    return lines
 
 
 def _without_non_finite(data: Any) -> Any:

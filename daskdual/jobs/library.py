@@ -115,11 +115,11 @@ def rcdsvd(
         arithmetic.
     power_iterations : int, optional
         By default A_s is read until every mode has converged. A number fixes the reads instead,
-        at one more than that, as in [1]_. No warning then names the modes that have not
-        converged, so see `DualSVD.residuals`.
+        at one more than that, as in the paper below. No warning then names the modes that have
+        not converged, so see `DualSVD.residuals`.
     method : {"projected", "dual-qr"}
         "projected" decomposes A_s, and reads A_i once for the best ε parts of those vectors.
-        "dual-qr" is Algorithm 2 of [1]_, which carries ε through every step, by default with
+        "dual-qr" is the paper's Algorithm 2, which carries ε through every step, by default with
         two power iterations. For the same number both find the same standard part; "projected"
         is faster, and its RE2 is never the larger.
     seed : int or numpy.random.Generator
@@ -143,7 +143,7 @@ def rcdsvd(
         reads. By default they are those of the best approximation of A, and leave out the pull of
         the discarded modes, which may be most of the derivative.
     dual_omega : bool
-        Draw a dual Ω, as RCCDSVD2 in [1]_ does. For "dual-qr" only, and for parts of like size.
+        Draw a dual Ω, as the paper's RCCDSVD2 does. For "dual-qr" only, and parts of like size.
     scratch : str or path, optional
         A directory that every worker sees, for what does not fit in their memory. The factors
         may be read from it, so their files stay until this process ends.
@@ -170,7 +170,7 @@ def rcdsvd(
 
     References
     ----------
-    .. [1] M. Wang, J. Zhou and H. Li, "Randomized dual singular value decomposition".
+    M. Wang, J. Zhou and H. Li, "Randomized dual singular value decomposition".
 
     Examples
     --------

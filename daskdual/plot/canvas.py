@@ -43,9 +43,11 @@ def panels(into: Any, *, layout: Layout, title: str = "") -> Iterator[tuple[Any,
     for each panel. Only a figure or a subfigure gets the title.
     """
     pyplot = import_matplotlib("pyplot")
+    # The first figure starts the backend. Leaving the context would undo a notebook's settings
+    # for it, and no later figure would be shown.
+    if into is None:
+        into = pyplot.figure(figsize=(layout.width, layout.height), layout="constrained")
     with pyplot.rc_context(PLAIN_TEXT):
-        if into is None:
-            into = pyplot.figure(figsize=(layout.width, layout.height), layout="constrained")
         yield _figure_and_axes(into, panels_per_row=layout.panels_per_row, title=title)
 
 

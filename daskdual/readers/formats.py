@@ -28,6 +28,7 @@ KERCHUNK = rb'\s*{.*("refs"\s*:|\.zgroup"\s*:|\.zarray"\s*:)'
 # And those of formats that are only recognised to say what to do with them.
 HDF4 = b"\x0e\x03\x13\x01"
 GRIB = rb".{0,100}GRIB...[\x01\x02]"
+VIDEO = rb"....ftyp|RIFF....AVI |\x1a\x45\xdf\xa3|GIF8[79]a"  # MP4 or MOV, AVI, Matroska, GIF
 GIT_POINTERS = (b"version https://git-lfs", b"/annex/objects/")
 PICKLE = b"\x80"
 UTF_16 = (b"\xff\xfe", b"\xfe\xff")
@@ -163,6 +164,11 @@ def _unknown_format_error(place: Location, head: bytes) -> InputError:
         return InputError(
             f"{place} is GRIB: convert it, as with `cdo -f nc4 copy`, or in Python open it with "
             "xarray and cfgrib and pass the array"
+        )
+    if re.match(VIDEO, head, re.DOTALL):
+        return InputError(
+            f"{place} is a video: decode its frames, as with imageio, and then pass the array or "
+            "store it as Zarr"
         )
     if head.startswith(HDF4):
         return InputError(f"{place} is HDF4: convert it, as with `h4toh5`")

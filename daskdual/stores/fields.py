@@ -1,7 +1,7 @@
 """The field of a result, as arrays beside its factors and as a record in its stamp.
 
 Every key is written out here, so that no renaming in `fields` can change what is stored.
-docs/format.md says what each one holds.
+docs/reference/format.md says what each one holds.
 """
 
 import re

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from daskdual.fields.durations import seconds_in
+from daskdual.fields.places import INDEX_UNITS
 from daskdual.waves.wave import Wave, period_figures, period_text, readable_unit
 
 SMALLEST_P_VALUE = 1e-9  # that is shown; no model of the noise holds further out
@@ -101,4 +102,6 @@ def quantity_text(value: float, unit: str | None) -> str:
     """A number to three digits with its unit, or an empty text if it is not finite."""
     if not math.isfinite(value):
         return ""
+    if unit and unit.partition("/")[0] == INDEX_UNITS:
+        unit = unit.replace(INDEX_UNITS, "grid points", 1)
     return f"{float(f'{value:.3g}'):,g} {unit or ''}".strip()

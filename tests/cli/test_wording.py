@@ -1,7 +1,11 @@
 """Messages read as sentences, and give advice where a result needs it."""
 
 import json
+import os
+import pty
 import re
+import subprocess
+from contextlib import suppress
 
 import dask.array as da
 import numpy as np
@@ -9,6 +13,7 @@ import pytest
 
 import daskdual as dd
 from daskdual.summary import notes
+from tests.conftest import command
 
 
 def test_no_count_of_one_has_a_plural(cli, tmp_path, monkeypatch):
@@ -57,3 +62,23 @@ def test_no_such_advice_is_given_for_noise_a_swinging_mode_or_a_plain_matrix(see
     swinging = np.outer(rng.random(60), 2 + np.sin(np.arange(12))) + 0.01 * noise
     for A in (dd.from_timeseries(noise), dd.from_timeseries(swinging), dd.DualArray(280 + noise)):
         assert not notes(dd.cdsvd(A, 1))
+
+
+@pytest.mark.parametrize(("columns", "is_table"), [(80, False), (300, True)])
+def test_waves_fit_a_terminal(columns, is_table, tmp_path):
+    t, x = np.ogrid[:200, :40]
+    field = np.cos(2 * np.pi * (x / 8 - t / 25)) + np.cos(2 * np.pi * (x / 5 + t / 11)) / 2
+    dd.cdsvd(dd.from_timeseries(field, time=0), 4).to_zarr(tmp_path / "out")
+    terminal, child = pty.openpty()
+    environment = os.environ | {"COLUMNS": str(columns)}
+    subprocess.run(command("waves", tmp_path / "out"), stdout=child, env=environment, check=True)
+    os.close(child)
+    screen = b""
+    with suppress(OSError):  # which is how a terminal says that it has ended
+        while piece := os.read(terminal, 4096):
+            screen += piece
+    text = screen.decode()
+    os.close(terminal)
+    assert max(map(len, text.splitlines())) <= columns
+    assert text.count("wavelength") == (1 if is_table else 2)
+    assert "8 grid points" in text

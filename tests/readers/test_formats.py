@@ -257,6 +257,8 @@ def test_nothing_is_unpickled(name, path):
         (b"1,2\n3,4\n", "is text"),
         (bytes(range(200)), "no format"),
         (b"GRIB\0\0\0\2" + bytes(99), "is GRIB: convert"),
+        (b"\0\0\0 ftypisom" + bytes(99), "is a video: decode"),
+        (b"RIFF\n\0\0\0AVI " + bytes(99), "is a video"),
         (b"\x0e\x03\x13\x01" + bytes(99), "is HDF4"),
         (b"version https://git-lfs.github.com/spec/v1", "git lfs"),
     ],

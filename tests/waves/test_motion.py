@@ -130,5 +130,5 @@ def test_the_command_and_the_report_say_it_all(changing, cli, tmp_path):
     assert cli("report", changing, tmp_path / "page.html", "--end", "2001", "--modes", 0).code == 0
     for text in (cli("waves", changing, "--end", "2001").out, (tmp_path / "page.html").read_text()):
         assert "downwards" in text
-        period = re.search("without being shown to travel at (.*?) days", text)[1]
+        period = re.search("oscillates at (.*?) days.*not shown to travel", text)[1]
         assert float(period) == pytest.approx(7, rel=1e-3)
