@@ -21,7 +21,11 @@ class CorruptError(InputError):
 
 
 class ExistenceError(InputError):
-    """The matrix has no exact decomposition of the kind that was asked for."""
+    """What was asked for does not exist.
+
+    That may be an exact decomposition of the matrix, a derivative at a rank that cuts through a
+    repeated singular value, or the gradient of a scalar.
+    """
 
 
 class TooLargeError(InputError, MemoryError):
@@ -65,7 +69,10 @@ class ConvergenceWarning(UserWarning):
 
 
 class DriftWarning(UserWarning):
-    """An updated result no longer stands for its whole record: it is time to compute afresh."""
+    """An update has cost some modes their separation, or has met data at a point without a row.
+
+    If you use those modes or that point, compute the result afresh.
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

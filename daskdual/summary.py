@@ -1,20 +1,18 @@
 """A decomposition in words, for the command, a notebook and the report."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from daskdual.dual import is_ordinary
+from daskdual.errors import CorruptError
 from daskdual.result import DualSVD, abridged
 from daskdual.words import counted
 
-# A time course counts as constant if its mean makes up this share of its squares. It then varies
-# by a tenth of that mean at most.
-CONSTANT_COURSE_SHARE = 0.99
-ONLY_THE_MEAN = (
-    "mode 0 is only the field's mean over time: to take that off first, pass --center "
-    "(center=True in Python)"
-)
+# A time course counts as constant if its standard deviation is at most this share of its mean. The
+# mean then makes up 99% of its squares.
+MOST_VARIATION = 0.1
 
 
 def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
@@ -88,9 +86,17 @@ def notes(f: DualSVD) -> list[str]:
     """Advice on a result. For a field that was not centred, this reads the first column of V."""
     if f._field is None or f._field.centered:
         return []
-    course = np.asarray(f.V.standard[:, 0])
-    share_of_mean = len(course) * abs(course.mean()) ** 2  # the course has a norm of 1
-    return [ONLY_THE_MEAN] if share_of_mean >= CONSTANT_COURSE_SHARE else []
+    try:
+        course = np.asarray(f.V.standard[:, 0])
+    except CorruptError:  # which must not hide the summary of what is left
+        return []
+    if course.std() > MOST_VARIATION * abs(course.mean()):
+        return []
+    percent = max(1, math.ceil(100 * course.std() / abs(course.mean())))
+    return [
+        f"mode 0 is only the field's mean over time, give or take {percent}%: to take that off "
+        "first, pass --center (center=True in Python)"
+    ]
 
 
 def note_rows(f: DualSVD) -> list[tuple[str, str]]:

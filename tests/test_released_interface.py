@@ -124,7 +124,7 @@ RESULT = (
 )
 KEYS = {
     "svd x.npy new --time 0 --rank 2": f"{RESULT} input.files output skipped seconds",
-    "demo --tiny --scheduler {scheduler}": f"{RESULT} output skipped seconds",
+    "demo --scheduler {scheduler}": f"{RESULT} output skipped seconds",
     "info out": f"{RESULT} kind",
     "info x.npy --time 0": "kind shape dtype chunks bytes",
     "plan x.npy --time 0 --rank 2": "shape dtype workers threads memory_limit panels panel_length "
@@ -194,6 +194,7 @@ def keys(data, prefix=""):
 @pytest.mark.parametrize(("line", "released"), KEYS.items(), ids=KEYS)
 def test_released_json_keeps_its_keys(line, released, wave, cli, cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DASKDUAL_TINY", "1")  # which spares the demo its 4 GiB
     np.save("x.npy", wave)
     if " out" in line:
         assert cli("svd", "x.npy", "out", "--time", 0, "--rank", 2).code == 0

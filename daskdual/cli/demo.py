@@ -7,7 +7,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,7 +20,7 @@ from daskdual.cli.exits import ABOVE_LIMIT
 from daskdual.cli.inputs import Reading, Storage
 from daskdual.cli.options import Json, Purpose, argument, option
 from daskdual.cli.svd import AlgorithmOptions
-from daskdual.errors import InputError
+from daskdual.errors import InputError, OutputExistsError
 
 if TYPE_CHECKING:
     from daskdual.files.location import Location
@@ -43,8 +43,40 @@ DRAWN = 3  # modes, and as many waves: all that there are
 log = logging.getLogger("daskdual")
 
 
+@dataclass(frozen=True)
+class DemoCluster(ClusterOptions):
+    """Where the demo runs. Its own workers are few and small, whatever the machine has."""
+
+    workers: Annotated[
+        int | None,
+        option(
+            "--workers",
+            f"Start this many worker processes on this machine. [default: {WORKERS}]",
+            metavar="N",
+            purpose=Purpose.CLUSTER,
+        ),
+    ] = None
+    memory_limit: Annotated[
+        str | None,
+        option(
+            "--memory-limit",
+            f"The memory of each of those workers. [default: {MEMORY_LIMIT}]",
+            metavar="SIZE",
+            purpose=Purpose.CLUSTER,
+        ),
+    ] = None
+
+    def with_defaults(self) -> ClusterOptions:
+        """Fill in the size of a local cluster, unless there is a running one to use."""
+        if self.local_resources() is None:
+            return self
+        return replace(
+            self, workers=self.workers or WORKERS, memory_limit=self.memory_limit or MEMORY_LIMIT
+        )
+
+
 def demo(
-    cluster: ClusterOptions,
+    cluster: DemoCluster,
     directory: Annotated[
         Path | None,
         argument("DIRECTORY", "Work here, and keep in.zarr and out.zarr beside the report."),
@@ -58,33 +90,32 @@ def demo(
 
     The demo writes 4 GiB of travelling waves with their time derivative. It decomposes them on two
     workers of 512 MiB, unless options say otherwise, and checks the result against the known
-    answer. It leaves the report daskdual-demo.html in the current directory. Without DIRECTORY, the
-    data lie in the temporary directory, and are removed at the end.
+    answer. Without DIRECTORY, the data lie in the temporary directory and are removed at the end,
+    and an HTML report is left in the current directory.
     """
     from daskdual.cli.demo_matrix import Answer
     from daskdual.files.location import Location
     from daskdual.plot.report import require_replaceable
-    from daskdual.stores.output import Output
-    from daskdual.stores.results import open_svd
 
     start = time.monotonic()
     points = TINY_POINTS if tiny else POINTS
-    cluster = _with_small_workers(cluster)
+    workers = cluster.with_defaults()
     page = Location.of(_report_directory(directory) / REPORT_NAME, {})
     require_replaceable(page, overwrite=True)
     with ExitStack() as stack:
         if directory is None:
             directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="daskdual-")))
             stack.callback(log.info, "removing the input and the result in %s", directory)
-        output = Output(Location.of(directory / "out.zarr", {}), kind="result", overwrite=False)
-        output.check()
-        _write_input(directory / "in.zarr", points=points)
-        job = _job(directory / "in.zarr", cluster=cluster)
-        if not as_json:
-            _show_plan(job)
-        job.run(output)
-
-        f = open_svd(output.target.url)
+        source = directory / "in.zarr"
+        destination = directory / "out.zarr"
+        if source.exists() or destination.exists():
+            raise OutputExistsError(f"{directory} has an in.zarr or an out.zarr: choose another")
+        _write_input(source, points=points)
+        try:
+            f = _decompose(source, destination, cluster=workers, show_plan=not as_json)
+        except BaseException:
+            shutil.rmtree(source)  # or it would block the next try
+            raise
         with _trusting_the_derivative():
             differences = Answer.of(f).differences(Answer.exact(points))
             _write_report(f, page)
@@ -95,7 +126,7 @@ def demo(
     rows += [("check", _verdict(name, difference)) for name, difference in differences.items()]
     rows += [("report", str(page)), ("time", f"{seconds:.1f} s")]
     data |= {
-        "output": str(output.target),
+        "output": str(destination.absolute()),
         "skipped": False,
         "seconds": seconds,
         "differences": differences,
@@ -107,17 +138,6 @@ def demo(
     show(rows, data, as_json=as_json)
     if not passed:
         raise typer.Exit(ABOVE_LIMIT)
-
-
-def _with_small_workers(cluster: ClusterOptions) -> ClusterOptions:
-    """Fill in the demo's own defaults for a local cluster."""
-    if cluster.local_resources() is None:
-        return cluster
-    return replace(
-        cluster,
-        workers=cluster.workers or WORKERS,
-        memory_limit=cluster.memory_limit or MEMORY_LIMIT,
-    )
 
 
 def _report_directory(directory: Path | None) -> Path:
@@ -148,20 +168,27 @@ def _write_input(path: Path, *, points: int) -> None:
         A.to_zarr(path)
 
 
-def _job(source: Path, *, cluster: ClusterOptions) -> "Job":
-    """The job of `daskdual svd SOURCE OUTPUT --rank 6 --form compact`."""
+def _decompose(
+    source: Path, destination: Path, *, cluster: ClusterOptions, show_plan: bool
+) -> "DualSVD":
+    """Do as `daskdual svd SOURCE DESTINATION --rank 6 --form compact --no-checkpoint` does."""
     from daskdual.cli.demo_matrix import RANK
     from daskdual.files.location import Location
     from daskdual.jobs.job import Job
+    from daskdual.stores.output import Output
+    from daskdual.stores.results import open_svd
 
-    return Job(
+    job = Job(
         input=Reading().open(str(source), Storage()),
         form="compact",
         options=AlgorithmOptions(rank=RANK).checked(),
         space=Location.of(source.parent, {}),
-        checkpoint=True,
         cluster=cluster,
     )
+    if show_plan:
+        _show_plan(job)
+    job.run(Output(Location.of(destination, {}), kind="result", overwrite=False))
+    return open_svd(destination)
 
 
 def _show_plan(job: "Job") -> None:

@@ -97,8 +97,8 @@ class Command(TyperCommand):
         names = [f"{each.metavar}" if each.required else f"[{each.metavar}]" for each in arguments]
         return [*names, "[OPTIONS]"]
 
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        """List the arguments, and then the options under the heading of each purpose."""
+    def sections(self, ctx: Any) -> dict[str, list[tuple[str, str]]]:
+        """Under each heading, the arguments or the options that it has, with their help."""
         sections: dict[str, list[tuple[str, str]]] = {purpose: [] for purpose in Purpose}
         for parameter in self.get_params(ctx):
             purpose = _purpose(parameter)
@@ -106,10 +106,13 @@ class Command(TyperCommand):
                 sections[purpose].append((str(parameter.metavar), vars(parameter)["help"]))
             elif record := parameter.get_help_record(ctx):
                 sections[purpose].append(record)
-        for heading, records in sections.items():
-            if records:
-                with formatter.section(heading):
-                    formatter.write_dl(records)
+        return {heading: records for heading, records in sections.items() if records}
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """List the arguments, and then the options under the heading of each purpose."""
+        for heading, records in self.sections(ctx).items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         """List the examples. Their commands are not wrapped, so that they can be pasted."""

@@ -85,7 +85,7 @@ class AlgorithmOptions:
         int,
         option(
             "--max-sweeps",
-            "The most reads of A_s to spend on converging.",
+            "The most sweeps, or reads of A_s, to spend on converging.",
             metavar="N",
             purpose=Purpose.ACCURACY,
         ),
@@ -103,7 +103,7 @@ class AlgorithmOptions:
         int | None,
         option(
             "--power-iterations",
-            "Read A_s exactly Q + 1 times, whether or not the modes converge.",
+            "Take exactly Q + 1 sweeps over A_s, whether or not the modes converge.",
             metavar="Q",
             purpose=Purpose.ACCURACY,
         ),

@@ -130,7 +130,7 @@ def seed_number(seed: int | np.random.Generator) -> int:
     """The number that a result records as its seed. A generator advances by one draw for it."""
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(SEED_LIMIT))
-    if not hasattr(seed, "__index__"):
+    if not hasattr(seed, "__index__") or np.ndim(seed):
         raise InputTypeError(
             f"seed must be a whole number or a numpy.random.Generator, but is {seed!r}"
         )

@@ -43,12 +43,11 @@ HEAD = """<html lang="en"><meta charset="utf-8">
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1, li, p { overflow-wrap: break-word }
 img { width: 100%; margin: .5rem 0 }
-table { border-collapse: collapse }
-th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd; white-space: pre-wrap }
-td { overflow-wrap: break-word }
-.wide { overflow-x: auto }
-.wide td { white-space: pre }
+table { border-collapse: collapse; display: block; overflow-x: auto }
+th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd }
+.wide td { white-space: pre !important }
 p { color: #444 }
 </style>
 """
@@ -163,7 +162,7 @@ def _singular_values_section(f: DualSVD, *, figures: bool) -> Iterator[str]:
     yield "<h2>Singular values</h2>"
     if figures:
         yield _image(spectrum(f), alt="The singular values, their sensitivities and residuals")
-    yield _paragraph(captions.SPECTRUM)
+    yield _paragraph(captions.SPECTRUM)  # which also explains the table
     yield html_table(caption="", rows=_mode_rows(f), header=MODE_COLUMNS)
     if field_of(f):
         yield _paragraph(captions.SAMPLING_ERROR)

@@ -100,7 +100,7 @@ def test_a_directory_keeps_the_data_and_the_report_needs_no_matplotlib(cli, clus
     page = (here / "new/run/daskdual-demo.html").read_text()
     assert "with a period of 125" in page
     assert "<img" not in page
-    cli("demo", "new/run", "--tiny").refused("out.zarr exists")
+    cli("demo", "new/run", "--tiny").refused("has an in.zarr")
 
 
 @pytest.mark.parametrize("gain", [(1.00001, 1.00001), (1, 1.00001)], ids=["A_s", "A_i"])
@@ -126,3 +126,8 @@ def test_a_file_of_the_users_is_not_replaced_by_the_report(cli, here):
     (here / "daskdual-demo.html").write_text("mine")
     cli("demo").refused("not a daskdual report")
     assert (here / "daskdual-demo.html").read_text() == "mine"
+
+
+def test_a_failed_demo_leaves_nothing_in_the_way_of_the_next(cli, here):
+    cli("demo", "run", "--tiny", "--memory-limit", "100MiB").refused("memory per worker")
+    assert not list((here / "run").iterdir())

@@ -45,6 +45,10 @@ def test_a_first_mode_that_is_only_the_mean_is_pointed_out(shape, cli, tmp_path,
     assert "--center" in json.loads(cli("info", "out", "--json").out)["notes"][0]
     assert cli("report", "out", "page.html", "--modes", 0).code == 0
     assert "Mode 0 is only the field" in (tmp_path / "page.html").read_text()
+    for chunk in (tmp_path / "out/V_standard/c").rglob("0"):
+        if chunk.is_file():
+            chunk.write_bytes(b"cut")
+    assert "singular values" in cli("info", "out").out
     assert "--center" not in cli(*run, "--center").out
 
 

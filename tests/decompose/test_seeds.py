@@ -23,7 +23,7 @@ def test_a_generator_gives_a_seed_that_the_stored_result_can_repeat(decompose, t
     np.testing.assert_array_equal(rough(recorded).S.standard, first.S.standard)
 
 
-@pytest.mark.parametrize("seed", [None, 1.5, "1", np.random.RandomState(0)])
+@pytest.mark.parametrize("seed", [None, 1.5, "1", np.array([1, 2]), np.random.RandomState(0)])
 def test_any_other_seed_is_refused_with_both_kinds_named(seed):
     with pytest.raises(TypeError, match=r"whole number or a numpy\.random\.Generator"):
         dd.rcdsvd(full(6, 4), 1, seed=seed)
