@@ -19,10 +19,6 @@ class Description(Protocol):
         """The unit of time of the derivative, if it is known."""
 
     @property
-    def centered(self) -> bool:
-        """Whether the mean over time was taken off every row."""
-
-    @property
     def removed_rank(self) -> int:
         """How many directions in time A_s lacks, because they were taken off every row."""
 

@@ -1,22 +1,16 @@
-"""A decomposition in words, for the command, a notebook and the report."""
+"""A decomposition in words, for the command, a notebook and the report. Nothing is computed."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from daskdual.dual import is_ordinary
-from daskdual.errors import CorruptError
 from daskdual.result import DualSVD, abridged
 from daskdual.words import counted
 
-# A time course counts as constant if its standard deviation is at most this share of its mean. The
-# mean then makes up 99% of its squares.
-MOST_VARIATION = 0.1
-
 
 def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
-    """Describe a result in labelled lines. Nothing is computed."""
+    """Describe a result in labelled lines."""
     m, n = f.shape
     rows = [("matrix", f"{m:,} × {n:,} {f.U.dtype}")]
     if f._field:
@@ -80,28 +74,6 @@ def _quality_rows(f: DualSVD) -> list[tuple[str, str]]:
             ("not separated", f"{mode_list(close)}: too close to a neighbour to be read alone")
         )
     return rows
-
-
-def notes(f: DualSVD) -> list[str]:
-    """Advice on a result. For a field that was not centred, this reads the first column of V."""
-    if f._field is None or f._field.centered:
-        return []
-    try:
-        course = np.asarray(f.V.standard[:, 0])
-    except CorruptError:  # which must not hide the summary of what is left
-        return []
-    if course.std() > MOST_VARIATION * abs(course.mean()):
-        return []
-    percent = max(1, math.ceil(100 * course.std() / abs(course.mean())))
-    return [
-        f"mode 0 is only the field's mean over time, give or take {percent}%: to take that off "
-        "first, pass --center (center=True in Python)"
-    ]
-
-
-def note_rows(f: DualSVD) -> list[tuple[str, str]]:
-    """The advice on a result, as labelled lines."""
-    return [("note", note) for note in notes(f)]
 
 
 def mode_list(modes: Sequence[int]) -> str:

@@ -64,6 +64,10 @@ def waves(
 
     RESULT must be of a field, from `daskdual svd --time`, or of a matrix whose A_i is the time
     derivative of A_s. If no wave stands out from the noise, the best candidates are listed.
+
+    The travelling index runs from 0, standing, to 1, travelling. The band is the range of periods
+    that a wave covers, and the score is how purely its modes turn into each other. --json gives
+    all figures in the data's own units.
     """
     from daskdual.waves.finding import search
     from daskdual.waves.tables import failure_rows, standing_sentence, wave_rows
@@ -95,7 +99,7 @@ def waves(
         rows = []
     show(fitted_to_terminal(rows), data, as_json=as_json)
     if outcome.standing and not as_json:
-        print_line(plain(standing_sentence(outcome.standing)))
+        print_line(plain(standing_sentence(outcome.standing, rank=f.rank)))
 
 
 def _open_between(

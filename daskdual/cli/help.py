@@ -1,5 +1,6 @@
 """What `-h` prints for a command: its options by purpose, and then examples."""
 
+import sys
 from typing import Any, NamedTuple
 
 from typer.core import TyperCommand
@@ -83,11 +84,16 @@ class Command(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Parse the arguments, and name the likely cause if there are too many."""
+        if sum(word.partition("=")[0] == "--variable" for word in args) > 1:
+            print(
+                "warning: only the last --variable counts: for several, write u,v", file=sys.stderr
+            )
         extra = super().parse_args(ctx, args)
         if extra:
             ctx.fail(
                 f"Got {len(extra)} more than the expected arguments: put a glob in quotes, as in "
-                '"sst_*.nc", or the shell expands it. Quote a path with spaces too.'
+                '"sst_*.nc", or the shell expands it. Quote a path with spaces too. '
+                "A second matrix, A_i, goes after --infinitesimal."
             )
         return extra
 

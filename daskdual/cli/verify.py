@@ -45,8 +45,9 @@ def verify(
 ) -> None:
     """Measure the errors of RESULT against INPUT.
 
-    It reads INPUT once, as it was read for RESULT unless options say otherwise. The exit code is 3
-    if an error is above its limit, or a mode's residual is over three times the recorded one.
+    It reads INPUT once, as it was read for RESULT unless options say otherwise. Only a second file
+    must be named again, with --infinitesimal. The exit code is 3 if an error is above its limit,
+    or a mode's residual is over three times the recorded one.
     """
     from daskdual.jobs import verification
     from daskdual.stores.results import open_svd

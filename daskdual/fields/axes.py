@@ -5,6 +5,7 @@ CF is the Climate and Forecast conventions, which mark a coordinate by attribute
 which is all that WRF gives.
 """
 
+import logging
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -41,6 +42,8 @@ ATTRIBUTE_SCORE = 2
 NAME_SCORE = 1
 # Dates beside a dimension, with no other mark, may only say when each station opened.
 BARE_DATES_SCORE = 0.5
+
+log = logging.getLogger("daskdual")
 
 
 def is_numeric(coordinate: Coordinate) -> bool:
@@ -170,6 +173,12 @@ def _default_time_axis(array: LabelledArray) -> int | str:
     if marked:
         return marked[0]
     if not array.dims:
+        if array.data.ndim > 2:  # a stack of frames often has time first
+            log.warning(
+                "the last axis of the shape %s is taken for time: if that is wrong, or to silence "
+                "this, pass time= the number of the time axis",
+                array.data.shape,
+            )
         return -1
 
     space = space_dims(array)

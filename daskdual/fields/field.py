@@ -71,11 +71,6 @@ class Field:
         return self.time_axis.unit
 
     @property
-    def centered(self) -> bool:
-        """Whether the mean over time was taken off every point."""
-        return self.options.centered
-
-    @property
     def removed_rank(self) -> int:
         """How many directions in time A_s lacks, because they were taken off every point."""
         if not self.preprocessor.refits_on_update:

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from daskdual.advice import notes
 from daskdual.dual import is_ordinary
 from daskdual.fields.field import field_of
 from daskdual.plot.labels import field_name
 from daskdual.result import DualSVD
-from daskdual.summary import mode_list, notes
+from daskdual.summary import mode_list
 from daskdual.waves.finding import Search
-from daskdual.waves.tables import quantity_text, standing_sentence
+from daskdual.waves.tables import quantity_text, share_text, standing_sentence
 from daskdual.waves.wave import Wave, period_text
 
 MOSTLY_TRAVELLING = 0.5  # the travelling index halfway from standing, at 0, to travelling, at 1
@@ -31,7 +32,7 @@ def findings(f: DualSVD, found: Search, window: Any = None) -> Iterator[str]:
     if not is_ordinary(f.U):
         yield from _wave_sentences(f, found)
     if found.standing:
-        yield standing_sentence(found.standing)
+        yield standing_sentence(found.standing, rank=f.rank)
     yield from _quality_sentences(f)
 
 
@@ -44,7 +45,7 @@ def _variance_sentence(f: DualSVD) -> str:
     field = field_of(f)
     shares = f.variance_fraction
     quantity = "variance"
-    if field and not field.centered:
+    if field and not field.options.centered:
         quantity = "squared values"
     held = f"{shares.sum():.1%} of the {quantity} of {field_name(f)}"
     if f.rank == 1:
@@ -70,7 +71,7 @@ def _wave_sentence(wave: Wave) -> str:
         motion = "partly travels and partly stands"
     sentence = (
         f"A {kind} wave with a period of {period_text(wave)} "
-        f"holds {wave.variance_fraction:.1%} of it, and {motion}."
+        f"holds {share_text(wave)} of it, and {motion}."
     )
     if heading := wave._motion.heading:
         speed = quantity_text(wave.speed, wave._motion.speed_unit)

@@ -19,7 +19,7 @@ class Flaw(StrEnum):
     """Why a candidate is no travelling wave."""
 
     NOISE = "it does not stand out from the noise at nearby periods"
-    CHANCE_TURNING = "noise may turn one way as steadily"
+    CHANCE_TURNING = "noise could seem to travel as steadily by chance"
     TREND = "it is too slow to be told from a trend"
     NO_PERIOD = "it drifts one way, but has no period"
     LEAKAGE = "it is too faint to be told from leakage"

@@ -104,11 +104,12 @@ def _heading(direction: dict[str, float], space: Space) -> str:
     if space.is_globe:
         turns = math.atan2(direction["northward"], direction["eastward"]) / (2 * math.pi)
         return f"{COMPASS[round(turns * len(COMPASS)) % len(COMPASS)]}wards"
-    return " and ".join(
-        _way_along(position, is_rising=direction[position.name] > 0)
-        for position in space.positions
-        if abs(direction.get(position.name, 0)) >= NOTABLE_PART
-    )
+    notable = [each for each in space.positions if abs(direction.get(each.name, 0)) >= NOTABLE_PART]
+    ways = " and ".join(_way_along(each, is_rising=direction[each.name] > 0) for each in notable)
+    if len(notable) == 1:
+        return ways
+    parts = ", ".join(f"{each.name} {direction[each.name]:+.2f}" for each in notable)
+    return f"{ways} ({parts})"
 
 
 def _way_along(position: Position, *, is_rising: bool) -> str:

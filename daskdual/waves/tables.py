@@ -8,6 +8,7 @@ from daskdual.fields.places import INDEX_UNITS
 from daskdual.waves.wave import Wave, period_figures, period_text, readable_unit
 
 SMALLEST_P_VALUE = 1e-9  # that is shown; no model of the noise holds further out
+LEAST_SHOWN_SHARE = 0.001  # a smaller one would be rounded to nothing
 SHOWN_FAILURES = 3
 FAILURE_COLUMNS = ("period", "share of variance", "travelling index", "p-value")
 METRES_IN_KILOMETRE = 1_000
@@ -37,13 +38,22 @@ def failure_rows(failures: Sequence[tuple[Wave, str]]) -> list[list[str]]:
     return [list(lines[0]), *(list(line.values()) for line in lines)]
 
 
-def standing_sentence(oscillations: Sequence[Wave]) -> str:
+def standing_sentence(oscillations: Sequence[Wave], *, rank: int) -> str:
     """Name the oscillations that are real, but are not shown to travel."""
     periods = ", ".join(
-        f"{period_text(wave, interval=False)} ({wave.variance_fraction:.1%})"
-        for wave in oscillations
+        f"{period_text(wave, interval=False)} ({share_text(wave)})" for wave in oscillations
     )
-    return f"The field oscillates at {periods}, but that is not shown to travel."
+    sentence = f"The field oscillates at {periods}, but that is not shown to travel."
+    if any(rank - 1 in wave.modes for wave in oscillations):
+        sentence += " A travelling wave takes two modes, so try a higher rank."
+    return sentence
+
+
+def share_text(wave: Wave) -> str:
+    """A wave's share of the variance, for a sentence."""
+    if wave.variance_fraction < LEAST_SHOWN_SHARE:
+        return f"under {LEAST_SHOWN_SHARE:.1%}"
+    return f"{wave.variance_fraction:.1%}"
 
 
 def _time_scale(waves: Sequence[Wave]) -> tuple[float, str]:

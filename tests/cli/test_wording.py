@@ -10,9 +10,10 @@ from contextlib import suppress
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 
 import daskdual as dd
-from daskdual.summary import notes
+from daskdual.advice import notes
 from tests.conftest import command
 
 
@@ -86,3 +87,52 @@ def test_waves_fit_a_terminal(columns, is_table, tmp_path):
     assert max(map(len, text.splitlines())) <= columns
     assert text.count("wavelength") == (1 if is_table else 2)
     assert "8 grid points" in text
+
+
+def test_zeros_of_the_concise_form_are_not_left_to_pass_for_sensitivities(cli, stored, tmp_path):
+    run = ["svd", stored[1], tmp_path / "out", "--rank", 2, "--overwrite"]
+    assert "--form compact" in cli(*run).out
+    assert "note" not in cli(*run, "--form", "compact").out
+    assert "note" not in cli(*run, "--ordinary").out
+
+
+@pytest.mark.parametrize(
+    ("unit", "options", "is_noted"),
+    [
+        ("m", {}, True),
+        ("m", {"weights": np.arange(1, 7)}, True),
+        ("K", {}, False),
+        ("m", {"standardize": True}, False),
+        ("m", {"weights": {"z": np.full(6, 1e-4)}}, False),
+    ],
+)
+def test_variables_in_unbalanced_units_are_pointed_out(unit, options, is_noted):
+    t, z = np.random.default_rng(0).normal(size=(2, 20, 6))
+    dims = ("time", "x")
+    both = xr.Dataset({"t": (dims, t, {"units": "K"}), "z": (dims, z, {"units": unit})})
+    f = dd.cdsvd(dd.from_timeseries(both, variable=("t", "z"), center=True, **options), 2)
+    assert any("--standardize" in note for note in notes(f)) == is_noted
+
+
+def test_a_guess_at_the_time_axis_of_frames_is_logged(logged):
+    frames = np.random.default_rng(0).normal(size=(9, 4, 5))
+    dd.from_timeseries(frames, time=0)
+    dd.from_timeseries(frames[0])
+    assert not logged()
+    dd.from_timeseries(frames)
+    assert logged().count("(9, 4, 5) is taken for time") == 1
+
+
+def test_an_oblique_wave_gets_its_direction_and_half_a_wave_a_hint(cli, tmp_path):
+    t, y, x = np.ogrid[:200, :20, :20]
+    field = np.cos(2 * np.pi * ((3 * x - 4 * y) / 50 - t / 20))
+    field += np.random.default_rng(0).normal(scale=0.01, size=field.shape)
+    for rank in (1, 2):
+        dd.cdsvd(dd.from_timeseries(field, time=0), rank).to_zarr(tmp_path / f"{rank}")
+    assert "try a higher rank" in cli("waves", tmp_path / "1").out
+    assert "(dim_1 -0.80, dim_2 +0.60)" in cli("waves", tmp_path / "2").out
+
+
+def test_a_repeated_variable_flag_is_not_dropped_in_silence(cli, examples):
+    outcome = cli("info", "model.mat", "--ordinary", "--variable", "K", "--variable=dK")
+    assert "only the last --variable counts" in outcome.err

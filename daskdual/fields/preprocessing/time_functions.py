@@ -9,7 +9,6 @@ from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.time_axis import TimeAxis
-from daskdual.words import counted
 
 log = logging.getLogger("daskdual")
 
@@ -60,9 +59,12 @@ class TimeFunctions:
                 f"each {self.anomalies} has too few steps, so its anomalies are all 0: choose a "
                 "coarser group, or a longer record"
             )
-        _, sizes = np.unique(self._group_of_steps(time_axis), return_counts=True)
-        if lone := int(np.count_nonzero(sizes == 1)):
-            log.warning("there is only one step in %s, so its anomaly is 0", counted(lone, "group"))
+        groups, sizes = np.unique(self._group_of_steps(time_axis), return_counts=True)
+        lone = groups[sizes == 1]
+        if len(lone) == 1:
+            log.warning("%s %s has only one step, whose anomaly is then 0", self.anomalies, lone[0])
+        elif len(lone) > 1:
+            log.warning("%d of the groups have only one step, whose anomaly is then 0", len(lone))
 
     def extended(self, time_axis: TimeAxis) -> "TimeFunctions":
         """Add a function at the end for each new group among all the steps of a field."""

@@ -124,7 +124,10 @@ def _by_labels(given: LabelledArray, grid: Grid, *, what: str) -> Array:
         own = given.coordinates.get(dim)
         expected = grid.coordinates.get(dim)
         if own and expected and not same_values(own.values, expected.values):
-            raise InputError(f"the {what} and the field differ in {dim!r}: put them on one grid")
+            raise InputError(
+                f"the {what} and the field differ in {dim!r}: put them on one grid, "
+                f"with the {what} at every point of the field"
+            )
     for name in given.coordinates.keys() & grid.coordinates.keys():
         if _is_reordered(given.coordinates[name].values, grid.coordinates[name].values):
             raise InputError(f"the {what} and the field differ in the order of {name!r}: sort one")
