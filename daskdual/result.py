@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 
+from daskdual.arrays.held import require_open_client
 from daskdual.arrays.limits import MEMORY_LIMIT
 from daskdual.arrays.parts import Array
 from daskdual.description import Description
@@ -145,13 +146,15 @@ class DualSVD:
         return (self.U * self.S) @ self.V.H
 
     def compute(self, **options: Any) -> DualSVD:
-        """Compute the factors, and return them in NumPy arrays. Options go to Dask."""
+        """Return a copy of the result whose factors are NumPy arrays. Options go to Dask."""
+        self._require_factors()
         U, V = dask.compute(self.U, self.V, **options)
         computed_field = self._field.compute(**options) if self._field else None
         return replace(self, U=U, V=V, _field=computed_field)
 
     def persist(self, **options: Any) -> DualSVD:
         """Compute the factors, and leave them with the scheduler. Options go to Dask."""
+        self._require_factors()
         U, V = dask.persist(self.U, self.V, **options)
         return replace(self, U=U, V=V, _reads_store=False)
 
@@ -175,6 +178,7 @@ class DualSVD:
         """
         from daskdual.jobs import methods
 
+        self._require_factors()
         methods.save_svd(self, path, overwrite=overwrite, storage_options=storage_options)
 
     def to_xarray(self) -> Any:
@@ -258,6 +262,9 @@ class DualSVD:
         from daskdual.jobs import methods
 
         return methods.update(self, x)
+
+    def _require_factors(self) -> None:
+        require_open_client([self.U.standard, self.V.standard])
 
     def __copy__(self) -> DualSVD:
         return replace(self)

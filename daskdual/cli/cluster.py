@@ -1,23 +1,21 @@
 """Find the cluster that a command is pointed at, or start one on this machine."""
 
-import json
 import logging
 import math
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated
 
+from daskdual.cli.connecting import Scheduler, connect_before_deadline, new_client
 from daskdual.cli.display import progress
 from daskdual.cli.options import Purpose, option
 from daskdual.engine.execution.placement import Cluster, Resources
-from daskdual.errors import InputError, RunError
+from daskdual.errors import InputError
 from daskdual.words import counted
 
 if TYPE_CHECKING:
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
 
 # A job is small, and starts no workers, if each part of its matrix is within two bounds: the
 # bytes that one thread decodes in the seconds that workers take to start, and this machine's
@@ -26,30 +24,10 @@ SMALL_JOB_BYTES = 2**29
 SMALL_JOB_MEMORY_DIVISOR = 8
 # No worker runs in less. A smaller --memory-limit is likely a number that lacks its unit.
 MIN_WORKER_BYTES = 2**20
-# One try to connect is kept short, so that a replaced scheduler file is soon read again. Even
-# the last try before the deadline gets time to succeed.
-MAX_CONNECT_SECONDS = 10
-MIN_CONNECT_SECONDS = 1
-RECONNECT_PAUSE_SECONDS = 0.2  # keeps the wait for a scheduler from spinning
 LOOPBACK = "127.0.0.1"
 SILENT = logging.CRITICAL + 1  # a log level that no record reaches
 
 log = logging.getLogger("daskdual")
-
-
-class _Scheduler(NamedTuple):
-    """How to find a running scheduler: by its address, or else by the file that names it."""
-
-    address: str | None
-    file: str | None
-
-    @property
-    def is_named(self) -> bool:
-        return bool(self.address or self.file)
-
-
-class _UnreachableError(Exception):
-    """A try to connect to a scheduler has failed, but a later one may succeed."""
 
 
 class _Threads(Cluster):
@@ -133,13 +111,13 @@ class ClusterOptions(Cluster):
     def _asks_for_local_workers(self) -> bool:
         return self.workers is not None or self.memory_limit is not None
 
-    def _running_scheduler(self) -> _Scheduler:
+    def _running_scheduler(self) -> Scheduler:
         """The scheduler to connect to: from the options, or else from Dask's own settings."""
         import dask
 
         if self._asks_for_local_workers or self.scheduler or self.scheduler_file:
-            return _Scheduler(address=self.scheduler, file=self.scheduler_file)
-        return _Scheduler(
+            return Scheduler(address=self.scheduler, file=self.scheduler_file)
+        return Scheduler(
             address=dask.config.get("scheduler-address", default=None),
             file=dask.config.get("scheduler-file", default=None),
         )
@@ -194,9 +172,9 @@ class ClusterOptions(Cluster):
                 workers = counted(local.workers, "local worker")
                 log.info("starting %s of %s", workers, format_bytes(local.memory))
                 cluster = stack.enter_context(local_cluster(local.workers, local.memory))
-                client = _new_client(cluster)
+                client = new_client(cluster)
             else:
-                client = _connect_before_deadline(self._running_scheduler())
+                client = connect_before_deadline(self._running_scheduler())
             stack.enter_context(client)
             stack.enter_context(client.as_current())
             require_workers(client)
@@ -214,61 +192,6 @@ def _parse_memory_limit(text: str) -> int:
     if memory < MIN_WORKER_BYTES:
         raise InputError(f"--memory-limit must be a size such as 2GiB, not {text}")
     return memory
-
-
-def _new_client(target: "str | LocalCluster", **options: Any) -> "Client":
-    """Connect a client, without making it Dask's default.
-
-    A default client that fails to connect would leave Dask pointing at no scheduler.
-    """
-    from distributed import Client
-
-    return Client(target, set_as_default=False, **options)
-
-
-def _connect_before_deadline(scheduler: _Scheduler) -> "Client":
-    """Keep trying to connect until the timeout. Dask's own wait for a scheduler file has none."""
-    from daskdual.engine.execution.preflight import timeout_seconds
-
-    deadline = time.monotonic() + timeout_seconds()
-    while True:
-        try:
-            return _connect_once(scheduler, deadline)
-        except _UnreachableError as error:
-            failure = str(error)
-        if time.monotonic() > deadline:
-            raise RunError(
-                f"after {timeout_seconds():g} s, {failure}: check that it runs, its address and "
-                "any TLS certificates, or wait longer with --timeout"
-            )
-        time.sleep(RECONNECT_PAUSE_SECONDS)
-
-
-def _connect_once(scheduler: _Scheduler, deadline: float) -> "Client":
-    # The file is read anew each time: it may be a dead scheduler's, and about to be replaced.
-    address = scheduler.address or _read_address(str(scheduler.file))
-    seconds_left = deadline - time.monotonic()
-    timeout = min(MAX_CONNECT_SECONDS, max(MIN_CONNECT_SECONDS, seconds_left))
-    try:
-        return _new_client(address, timeout=timeout)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"cannot use the scheduler address {address} ({error}): it takes the form "
-            "tcp://host:port, or tls://host:port with Dask's distributed.comm.tls settings"
-        ) from None
-    except OSError as error:
-        raise _UnreachableError(
-            f"cannot reach the scheduler at {address} ({error.__cause__ or error})"
-        ) from None
-
-
-def _read_address(scheduler_file: str) -> Any:
-    try:
-        return json.loads(Path(scheduler_file).read_text())["address"]
-    except FileNotFoundError:
-        raise _UnreachableError(f"the scheduler file {scheduler_file} is not there") from None
-    except (OSError, ValueError, KeyError, TypeError):
-        raise _UnreachableError(f"the scheduler file {scheduler_file} names no scheduler") from None
 
 
 @contextmanager

@@ -37,6 +37,7 @@ DISK_NEEDED = 1.1
 # (1e-4)² over the relative gap to its neighbour, and every such gap here is over 0.1.
 ALLOWED_DIFFERENCE = 1e-7
 QUANTITIES = {"singular_values": "singular values", "periods": "periods", "errors": "errors"}
+EXPECTED = "ε parts near 0, as no wave grows; large errors, as the faint waves are left out"
 REPORT_NAME = "daskdual-demo.html"
 DRAWN = 3  # modes, and as many waves: all that there are
 
@@ -117,12 +118,15 @@ def demo(
             shutil.rmtree(source)  # or it would block the next try
             raise
         with _trusting_the_derivative():
-            differences = Answer.of(f).differences(Answer.exact(points))
+            answer = Answer.of(f)
             _write_report(f, page)
         rows, data = summary(f)
 
+    differences = answer.differences(Answer.exact(points))
     passed = all(difference <= ALLOWED_DIFFERENCE for difference in differences.values())
     seconds = time.monotonic() - start
+    rows.append(("periods of the waves", "  ".join(f"{period:g}" for period in answer.periods)))
+    rows.append(("expected", EXPECTED))
     rows += [("check", _verdict(name, difference)) for name, difference in differences.items()]
     rows += [("report", str(page)), ("time", f"{seconds:.1f} s")]
     data |= {
@@ -163,7 +167,7 @@ def _write_input(path: Path, *, points: int) -> None:
             f"the demo needs {format_bytes(needed)} of disk space, but {existing} has "
             f"{format_bytes(free)} free: name a directory with more, or pass --tiny"
         )
-    log.info("writing %s of waves to %s", format_bytes(size), path)
+    log.info("writing three strong waves and many faint ones, %s, to %s", format_bytes(size), path)
     with progress():
         A.to_zarr(path)
 
@@ -200,7 +204,7 @@ def _show_plan(job: "Job") -> None:
     store = format_bytes(size)
     if size > memory > 0:
         store += f", which is {size / memory:.1f} times the memory of all the workers"
-    print_line("\nThe plan:")
+    print_line("\nThe plan, which lists the most passes over the store that the job may need:")
     show([("store", store), *plan._rows()], data={}, as_json=False)
     print_line("")
 

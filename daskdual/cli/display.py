@@ -190,6 +190,16 @@ def _summary_as_json(f: "DualSVD") -> dict[str, Any]:
         "error_floor": f.errors.floor,
         "tolerance_met": None if tol is None else f.errors.re1 <= tol,
         "time_unit": f.time_unit,
+        "last_time": _last_time(f),
         "updates": f._quality.updates,
         "filled": getattr(f._field, "filled", 0),
     }
+
+
+def _last_time(f: "DualSVD") -> str | None:
+    """The date or time of a field's last step, by which a script sees that a result is stale."""
+    from daskdual.fields.field import field_of
+
+    field = field_of(f)
+    times = field.time_axis.times if field else None
+    return None if times is None else times.text(-1)

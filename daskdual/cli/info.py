@@ -78,7 +78,9 @@ def _show_variables(files: "list[Location]", *, as_json: bool) -> None:
         variables.append(_variable_as_json(name, variable, is_candidate=name in candidates))
     if candidates:
         choice = f"--variable {shlex.quote(candidates[0])} " if len(candidates) > 1 else ""
-        rows.append(("to decompose", f"pass {choice}--time DIM, or two parts with --variable S,I"))
+        rows.append(("for a field", f"pass {choice}--time DIM"))
+        rows.append(("for a plain matrix", f"pass {choice}--ordinary"))
+        rows.append(("for a dual matrix", "name its two parts, with --variable FIRST,SECOND"))
     show(rows, {"kind": "variables", "files": len(files), "variables": variables}, as_json=as_json)
 
 

@@ -58,7 +58,7 @@ class AlgorithmOptions:
         Form | None,
         option(
             "--form",
-            "The compact form also gives the derivatives of the singular values. [default: "
+            "Only the compact form has the derivatives of the singular values. [default: "
             "concise; compact with --derivative]",
             purpose=Purpose.MODES,
         ),
@@ -184,7 +184,7 @@ def svd(
 
     INPUT is a dual matrix A_s + A_i ε. With --time it is a field, whose time derivative becomes
     A_i, and with --ordinary it is one plain matrix. It may be Zarr, NetCDF, HDF5, NIfTI, MATLAB,
-    .npy or .npz. Only --rank or --tol is required.
+    .npy or .npz. Give the number of modes with --rank, or an error with --tol.
     """
     from daskdual.jobs.job import Job
     from daskdual.jobs.updates import Update

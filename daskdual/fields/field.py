@@ -163,7 +163,7 @@ class Field:
         return f"{filled}, {self.filled / entries:.2%} of all"
 
     def _describe_derivative(self) -> str:
-        notes = [f"{self.options.scheme} differences along {self.time_axis.dim}"]
+        notes = [self.options.scheme, f"along {self.time_axis.dim}"]
         if self.time_unit:
             notes.append(f"in {self.time_unit}")
         if self.time_axis.breaks:

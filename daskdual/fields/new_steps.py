@@ -128,8 +128,8 @@ class NewSteps:
         is_unmatched = (np.abs(nearest - overlapping) > slack) & (overlapping > result_times[0])
         if is_unmatched.any():
             raise InputError(
-                f"the step at {self.times.text(int(is_unmatched.argmax()))} lies among those of "
-                "the result, but is none of them: compute afresh"
+                f"the step at {self.times.text(int(is_unmatched.argmax()))} has arrived after "
+                "later ones, and an update cannot insert it: compute afresh"
             )
         if len(overlapping) and overlapping[0] < result_times[0] - slack:
             log.warning(

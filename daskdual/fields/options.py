@@ -95,7 +95,7 @@ class FieldOptions:
         None,
         Flag(
             float | None,
-            "Take no difference across a step that is longer than this, in the file's "
+            "Treat a longer step as a break in the record, such as missing days. In the file's "
             "unit of time.",
             "STEP",
         ),

@@ -71,7 +71,7 @@ class Update:
             f = open_svd(target.url, storage_options=target.options)
             if self._add_new_steps(f, output):
                 return open_svd(target.url, storage_options=target.options), False
-        log.info("the input has no new step for %s: nothing to do", target)
+        log.info("the input has no new step to add to %s: nothing to do", target)
         return f, True
 
     def _add_new_steps(self, f: DualSVD, output: Output) -> bool:
@@ -118,7 +118,10 @@ class Update:
         changed += differing_options(f, self.form, self.options)
         if changed:
             flags = ", ".join(f"--{name.replace('_', '-')}" for name in changed)
-            raise InputError(f"{target} was computed with other options ({flags}): {AFRESH}")
+            raise InputError(
+                f"{target} was computed with other options ({flags}): pass those that "
+                f"`daskdual info --json` shows for it, or {AFRESH}"
+            )
         return field
 
 

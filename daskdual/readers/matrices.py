@@ -136,9 +136,10 @@ def _refuse_several_candidates(contents: Contents) -> None:
     candidates = contents.candidates()
     if len(candidates) > 1:
         raise InputError(
-            f"{contents.place} holds several variables: {contents.listing(candidates)}. Name the "
-            "two parts with --variable S,I, or a field with --variable NAME --time DIM (in Python, "
-            "variable=(S, I), or from_timeseries)"
+            f"{contents.place} holds several variables: {contents.listing(candidates)}. Name a "
+            "field with --variable NAME --time DIM, a plain matrix with --variable NAME "
+            "--ordinary, or the two parts of a dual one with --variable FIRST,SECOND (in Python, "
+            "use variable=, in from_timeseries or in open_dual)"
         )
 
 
@@ -165,9 +166,9 @@ def _unstacked(stacked: LabelledArray, place: Location | str) -> DualArray:
     over_dims = f" over {stacked.dims}" if stacked.dims else ""
     raise InputError(
         f"{place} gives one array of shape {stacked.data.shape}{over_dims}, and no infinitesimal "
-        "part: name its time axis with --time, both parts with --variable S,I, or pass "
-        "--infinitesimal, or --ordinary if there is none (in Python, use from_timeseries, "
-        "variable=(S, I), a second path, or ordinary=True)"
+        "part: pass --ordinary for a plain matrix, --time DIM for a field, or --infinitesimal PATH "
+        "or --variable FIRST,SECOND to name the second part (in Python, use ordinary=True, "
+        "from_timeseries, a second path, or two names as variable=)"
     )
 
 

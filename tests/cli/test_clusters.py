@@ -201,6 +201,24 @@ def test_a_small_job_starts_no_cluster_unless_it_is_asked_to(cli, stored, tmp_pa
     assert "zarr" in modules
     assert not {"distributed", "matplotlib", "scipy.optimize"} & modules
     assert_same_factors(dd.open_svd(tmp_path / "out"), dd.rccdsvd(stored[0], 3))
-    assert "starting 1 local workers" in shell(*line, "--workers", 1).err
+    assert "starting 1 local worker of" in shell(*line, "--workers", 1).err
     large = ClusterOptions().suited_to(2**30).local_resources()
     assert large.cluster
+
+
+def test_a_port_that_stays_silent_ends_at_the_timeout(stored, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:  # as a dashboard does, until asked
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        line = ["svd", stored[1], tmp_path / "out", "--rank", 2, "--timeout", 1]
+        shell(*line, "--scheduler", address).refused("dashboard's port", code=1)
+    assert [path.name for path in tmp_path.iterdir()] == ["in.zarr"]
+
+
+def test_a_result_that_has_outlived_its_client_says_so(cluster, stored, tmp_path):
+    with Client(cluster):
+        f = dd.rcdsvd(dd.open_dual(stored[1]), 2)
+        gathered = f.compute()
+    for use in (f.compute, f.persist, lambda: f.to_zarr(tmp_path / "out")):
+        with pytest.raises(dd.InputError, match="client that has closed"):
+            use()
+    gathered.to_zarr(tmp_path / "out")

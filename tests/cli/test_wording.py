@@ -136,3 +136,9 @@ def test_an_oblique_wave_gets_its_direction_and_half_a_wave_a_hint(cli, tmp_path
 def test_a_repeated_variable_flag_is_not_dropped_in_silence(cli, examples):
     outcome = cli("info", "model.mat", "--ordinary", "--variable", "K", "--variable=dK")
     assert "only the last --variable counts" in outcome.err
+
+
+def test_the_json_shows_how_far_a_result_reaches(cli, examples):
+    line = ["nightly", "--time", "time", "--center", "--rank", 3, "--update", "--json"]
+    for files, month in (("sst_2007.nc", "2007-12"), ("typo*", "2007-12"), ("sst_*", "2008-12")):
+        assert json.loads(cli("svd", files, *line).out)["last_time"].startswith(month)

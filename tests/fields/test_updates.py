@@ -94,7 +94,7 @@ def test_what_cannot_be_updated_says_why(tmp_path):
             use()
     A = dd.from_timeseries(x.isel(time=[0, 1, 2, 4, 5]))
     for f, later, words in (
-        (dd.cdsvd(A, 2), x, "lies among"),
+        (dd.cdsvd(A, 2), x, "arrived after later ones"),
         (dd.cdsvd(A, 2), x[6:].where(x.time != x.time[8]), "gap"),
         (dd.cdsvd(A, 2), x[6:].drop_vars("time"), "lack it"),
         (dd.rcdsvd(A, 2, derivative=True), x[6:], "derivatives"),

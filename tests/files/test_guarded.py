@@ -32,6 +32,6 @@ def test_passing_storage_errors_get_a_bounded_retry(error, stored):
         Flaky.failures = 4
         assert_same_factors(dd.rccdsvd(A, 3), dd.rccdsvd(stored[0], 3))
         Flaky.failures = 100
-        with pytest.raises(dd.RunError, match="gave up after 5 tries"):
+        with pytest.raises(dd.RunError, match="gave up after 5 attempts"):
             dd.rccdsvd(A, 3)
     assert Flaky.failures == 95

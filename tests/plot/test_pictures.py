@@ -102,7 +102,7 @@ def test_the_report_is_one_page_that_reads_only_what_it_draws(cli, tmp_path):
     cli(*line).refused("--overwrite")
     assert cli(*line, "--overwrite", "--modes", 0).code == 0
     (tmp_path / "report.html").write_text("my own page")
-    cli(*line, "--overwrite").refused("no daskdual report")
+    cli(*line, "--overwrite").refused("not a daskdual report")
 
 
 def test_a_report_of_a_complex_matrix_without_labels(cli, tmp_path):

@@ -65,7 +65,8 @@ def test_it_gives_what_its_release_gave(name):
     found["transform"] = f.transform(old_steps).values
 
     expected = dict(np.load(f"{name}.npz"))
-    assert f.to_xarray().preparation == expected.pop("preparation")
+    preparation = str(expected.pop("preparation")).replace(" 1 points", " 1 point")
+    assert f.to_xarray().preparation == preparation
     if name == "updated":  # its release did not count the drift
         assert (found["maps.separated"] <= expected.pop("maps.separated")).all()
     for key, values in expected.items():

@@ -221,7 +221,7 @@ class Plan:
         size = counted(longest(edges), long_side)
         if count == 1:
             return f"1 of {size}"
-        return f"{count:,} of up to {size}, merged {self.layout.fan_in} at a time"
+        return f"{count:,}, each of up to {size}, merged {min(self.layout.fan_in, count)} at a time"
 
     def _describe_reads(self) -> str:
         if self.layout.of_adjoint is None:

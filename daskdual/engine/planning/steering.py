@@ -97,7 +97,7 @@ def ways_to_steer(
         if way == plain:
             why = "it is the cheapest way" if not ways else "no cheaper way fits in memory"
             return [*ways, plain._replace(reason=f"{reading.words}, and {why}")]
-        saving = f"{1 - costs[way] / costs[plain]:.0%} on sweeps of {demand.width} columns"
+        saving = f"{1 - costs[way] / costs[plain]:.0%} of the time of plain sweeps"
         ways.append(way._replace(reason=f"{reading.words}, and this should save {saving}"))
     raise AssertionError("the plain way is among the costs")
 

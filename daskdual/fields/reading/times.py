@@ -229,6 +229,6 @@ def find_breaks(
         raise InputError(f"{needs}, but the field has {len(elapsed)}")
     raise InputError(
         f"{needs} between breaks, but the run from step {run_edges[np.argmin(lengths)]} has "
-        f"{lengths.min()}: leave that run out, or raise max_step. "
-        f"The usual step is {np.median(np.diff(elapsed)):g} {unit or 'time units'}"
+        f"{lengths.min()}: leave that run out, or raise max_step (--max-step). "
+        f"The usual step, in {unit or 'time units'}, is {np.median(np.diff(elapsed)):g}"
     )
