@@ -182,7 +182,9 @@ def test_runs_of_fmri_under_a_mask_and_their_maps_as_nifti(cli, tmp_path):
     assert not maps.get_fdata()[~brain].any()
     cli("export", tmp_path / "out", tmp_path / "maps.nii.gz").refused("--overwrite")
     assert cli("export", tmp_path / "out", tmp_path / "maps.nii.gz", "--overwrite").code == 0
-    cli("export", tmp_path / "out", tmp_path / "brain.nii.gz", "--overwrite").refused("no daskdual")
+    cli("export", tmp_path / "out", tmp_path / "brain.nii.gz", "--overwrite").refused(
+        "not a daskdual"
+    )
     nibabel.save(nibabel.Nifti1Image(brain.astype("u1"), np.eye(4)), tmp_path / "other.nii")
     cli(*line, tmp_path / "other.nii", "--overwrite").refused("affine")
 
