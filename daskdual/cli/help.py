@@ -109,7 +109,8 @@ class Command(TyperCommand):
         for parameter in self.get_params(ctx):
             purpose = _purpose(parameter)
             if purpose == Purpose.ARGUMENTS:
-                sections[purpose].append((str(parameter.metavar), vars(parameter)["help"]))
+                text = vars(parameter)["help"] or ""  # an old Typer loses it under a new Click
+                sections[purpose].append((str(parameter.metavar), text))
             elif record := parameter.get_help_record(ctx):
                 sections[purpose].append(record)
         return {heading: records for heading, records in sections.items() if records}
