@@ -1,5 +1,6 @@
 """One candidate for each physical wave, from the lines and the bands that it shows up as."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,10 @@ from daskdual.waves.shares import with_joint_shares
 
 SAME_PATTERN = 0.5  # a squared cosine above which most of one pattern is the other
 MIRROR_RATIO = 2  # modulation gives two sidebands of equal power; noise may make it this unequal
+NORMAL_95 = 1.96  # standard deviations in half of a 95% interval
+# About its fitted line, a random walk of variance 1 over the record has a mean square of 1/15, and
+# its two ends differ with a variance of 1/5.
+END_TO_END_VARIANCE = 3
 
 
 def candidates_in(record: Record) -> list[Candidate]:
@@ -26,6 +31,7 @@ def candidates_in(record: Record) -> list[Candidate]:
         own = [other for other in found if _overlap(band, other)]
         found = [other for other in found if not _overlap(band, other)]
         found.append(_joined(record, band, own, residual=fit.residual))
+    found = [_allowing_for_wandering(record, each) for each in found]
     oscillations = [each for each in found if each.flaw in (None, Flaw.STANDING)]
     failed += [each for each in found if each.flaw not in (None, Flaw.STANDING)]
     # A failed line may cancel against a trend, and so have more energy than the field.
@@ -88,6 +94,21 @@ def _joined(
         if each is not strongest:
             joined = _absorbing(record, joined, each)
     return joined
+
+
+def _allowing_for_wandering(record: Record, wave: Candidate) -> Candidate:
+    """Widen a line's interval, as far as the parts that it has absorbed make its phase stray.
+
+    The mean frequency goes by the phases at the two ends of the record, and the line by all.
+    """
+    if not wave.steady:
+        return wave
+    turned_back = wave.course * np.exp(-1j * wave.frequency * record.times)
+    strays = np.angle(turned_back * turned_back.mean().conj())
+    variance = np.average(strays**2, weights=np.abs(wave.course) ** 2)
+    duration = 2 * math.pi / record.resolution
+    error = NORMAL_95 * math.sqrt(END_TO_END_VARIANCE * variance) / duration
+    return wave._replace(error=math.hypot(wave.error, error))
 
 
 def _absorbing(record: Record, wave: Candidate, part: Candidate) -> Candidate:

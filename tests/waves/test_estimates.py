@@ -219,3 +219,15 @@ def test_noise_that_is_broken_or_uneven_or_masked_gives_none(kind):
             x = np.fft.irfft(np.fft.rfft(x, axis=0) * (abs(t[:181, None] - 20) < 2), axis=0)
         f = dd.cdsvd(dd.from_timeseries(xr.DataArray(x, {"time": t}, ("time", "x"))), 6)
         assert dd.find_waves(f) == []
+
+
+@pytest.mark.parametrize(("depth", "is_widened"), [(0.5, False), (0.5j, True)])
+def test_a_straying_phase_widens_the_interval_and_a_swelling_amplitude_does_not(depth, is_widened):
+    rng = np.random.default_rng(0)
+    modulation = np.exp(depth * np.sin(2 * np.pi * T / 100))
+    carrier = np.exp(2j * np.pi * (X / 16 - T / 10))
+    widths = []
+    for x in (carrier.real, (modulation * carrier).real):
+        wave = waves_in(with_noise(x, white(rng, len(T)), 1))[0]
+        widths.append(np.ptp(wave.period_interval))
+    assert (widths[1] > 10 * widths[0]) == is_widened
