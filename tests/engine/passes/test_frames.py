@@ -144,8 +144,9 @@ def test_the_workers_and_the_client_stay_within_the_plan(tmp_path):
     maps = rng.standard_normal((100, 500, 600), "f4") / np.arange(1, 101, dtype="f4")[:, None, None]
     x[:] = np.tensordot(rng.standard_normal((400, 100), "f4"), maps, 1)
     options = "--time", 0, "--center", "--rank", 20, "--no-copy"
-    plan, _ = command("plan", tmp_path / "in", *options)
-    _, peak = command("svd", tmp_path / "in", tmp_path / "out", *options)
+    result, peak = command("svd", tmp_path / "in", tmp_path / "out", *options)
+    # The client's memory grows with each sweep, and a plan allows for all that may be taken.
+    plan, _ = command("plan", tmp_path / "in", *options, "--max-sweeps", result["sweeps"])
     assert plan["reads_per_sweep"] == 1
     assert peak.worker < plan["memory"] < 3 * peak.worker
     assert peak.client < plan["client_memory"] < 3 * peak.client
