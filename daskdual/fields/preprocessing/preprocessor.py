@@ -34,7 +34,7 @@ class ConstantPoints(NamedTuple):
     coefficients: Array  # as points × functions
 
     def within(self, span: slice) -> "ConstantPoints":
-        """Those in a range of points, counted from its start."""
+        """Select the constant points in a range of points, and number them from its start."""
         inside = slice(*np.searchsorted(self.points, [span.start, span.stop]))
         return ConstantPoints(self.points[inside] - span.start, self.coefficients[inside])
 

@@ -72,7 +72,7 @@ def _watching_store(variable: FieldVariable) -> FieldVariable:
 
 
 def _unwritten_in_selection(store: Any, axis: int, times: Coordinate, new_steps: int | None) -> int:
-    """The same count for some of the steps of a store, which their times find in it."""
+    """Count the unwritten steps at the end of a selection, which its times locate in a store."""
     stored_times = with_times(contents_of(store).load(None), axis).times
     if stored_times is None or not is_numeric(stored_times):
         return 0
