@@ -89,8 +89,9 @@ def finish(
 
     nearest = [basis.carried(kept)] if basis.carried else _read_directions(A, U_s, kept.V)
     sign_rule = None
-    if field and not quality.updates:  # an update takes the signs of the result that it continues
-        sign_rule = partial(_signs_of_maps, A, U_s=U_s, V_s=kept.V, weights=field.sign_weights())
+    # An update takes the signs of the result that it continues.
+    if field and not quality.updates and (weights := field.sign_weights()) is not None:
+        sign_rule = partial(_signs_of_maps, A, U_s=U_s, V_s=kept.V, weights=weights)
     lift = Lift(form=form, wide=A.transposed, P=P, sign_rule=sign_rule)
     by_direction = [
         _lifted(A, lift, kept, U_s=U_s, nearest=before, used=after)

@@ -12,9 +12,11 @@ from daskdual.dual.array import (
     with_field,
     with_variables,
 )
+from daskdual.dual.table import Table, table_of
 
 __all__ = [
     "DualArray",
+    "Table",
     "array_rows",
     "as_matrix",
     "highest_rank",
@@ -22,6 +24,7 @@ __all__ = [
     "is_ordinary",
     "live_parts",
     "matrix_shape",
+    "table_of",
     "with_field",
     "with_variables",
 ]

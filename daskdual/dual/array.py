@@ -219,7 +219,7 @@ class DualArray:
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         if is_ordinary(self):  # whose zeros would be written out, and no longer be known
-            return DualArray, (self.standard,)
+            return DualArray, (self.standard,), {"_field": self._field}
         return super().__reduce_ex__(protocol)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
@@ -313,13 +313,11 @@ def live_parts(A: DualArray) -> tuple[Part, ...]:
 
 
 def highest_rank(A: DualArray) -> int:
-    """The most modes that A_s can have, by its shape and by what was taken off its rows.
+    """The most modes that A_s can have, by its shape and by what was taken off it.
 
     The rounding of a large mean leaves a trace where it was taken off, which is no mode.
     """
-    m, n = A.shape
-    removed = A._field.removed_rank if A._field else 0
-    return min(m, max(n - removed, 1))
+    return A._field.highest_rank(A.shape) if A._field else min(A.shape)
 
 
 def array_rows(A: DualArray) -> list[tuple[str, str]]:

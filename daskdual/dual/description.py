@@ -12,18 +12,17 @@ from daskdual.arrays.parts import Array, Part
 
 
 class Description(Protocol):
-    """All that a matrix, a result and the algorithms need of a `Field`, which lies above them."""
+    """All that a matrix, a result and the algorithms need of a `Table` or a `Field`."""
 
     @property
     def time_unit(self) -> str | None:
         """The unit of time of the derivative, if it is known."""
 
-    @property
-    def removed_rank(self) -> int:
-        """How many directions in time A_s lacks, because they were taken off every row."""
+    def highest_rank(self, shape: tuple[int, ...]) -> int:
+        """The most modes that an A_s of a shape can have, after what was taken off it."""
 
-    def sign_weights(self) -> Array:
-        """How much each row counts in the sign of a mode."""
+    def sign_weights(self) -> Array | None:
+        """How much each row counts in the sign of a mode, or None for the signs of any matrix."""
 
     def compute(self, **options: Any) -> Description:
         """Bring all that is lazy into memory. Options go to Dask."""

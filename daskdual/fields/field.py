@@ -1,7 +1,7 @@
 """The model of a field, which its matrix carries, and so does every decomposition of that."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,6 +91,11 @@ class Field:
         if first.units and first.weights is not None and without_repeats(first.weights).max() > 1:
             return f"{first.units} √weight"
         return first.units
+
+    def highest_rank(self, shape: tuple[int, ...]) -> int:
+        """The most modes that an A_s of a shape can have, after what was taken off each point."""
+        m, n = shape
+        return min(m, max(n - self.removed_rank, 1))
 
     def time_functions(self) -> Array:
         """The functions of time that are fitted to each point, as columns × functions."""
@@ -184,7 +189,7 @@ class Field:
 
 def field_of(carrier: DualArray | DualSVD) -> Field | None:
     """The field of a matrix from `from_timeseries`, or of its decomposition. Else it is None."""
-    return cast(Field | None, carrier._field)
+    return carrier._field if isinstance(carrier._field, Field) else None
 
 
 def require_field(f: DualSVD, purpose: str) -> Field:

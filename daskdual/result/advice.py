@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from daskdual.dual import is_ordinary
+from daskdual.dual import is_ordinary, table_of
 
 if TYPE_CHECKING:
     from daskdual.result.svd import DualSVD
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 def notes(f: DualSVD) -> list[str]:
     """The advice on a result. For a field that was not centred, this reads a column of V."""
-    if f._field:
+    if f._field and not table_of(f):
         return f._field.notes(V=f.V.standard)
     if f.form == "compact" or is_ordinary(f.U):
         return []

@@ -1,0 +1,90 @@
+"""What a matrix of samples by features knows of itself: its labels, and how it was centred."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import dask
+
+from daskdual.arrays.parts import Array, Part
+from daskdual.text.words import counted
+
+if TYPE_CHECKING:
+    from daskdual.dual.array import DualArray
+
+Labels: TypeAlias = Any  # a pandas Index or a NumPy vector; for many rows, a Dask vector
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Table:
+    """The labels of a matrix, and what was done to its columns: A = (X − means) / deviations.
+
+    Attributes
+    ----------
+    rows, columns : labels, optional
+        One label for each row, and one for each column.
+    means, deviations : DualArray, optional
+        What was taken off each column, and what it was then divided by. They are in memory, in
+        double precision, and ordinary for an ordinary matrix.
+    filled : int
+        How many missing values were filled with the mean of their column.
+    """
+
+    rows: Labels | None = None
+    columns: Labels | None = None
+    means: DualArray | None = None
+    deviations: DualArray | None = None
+    filled: int = 0
+
+    @property
+    def time_unit(self) -> None:
+        """A table has no time."""
+
+    def highest_rank(self, shape: tuple[int, ...]) -> int:
+        """The most modes that A_s can have. Centred rows add up to zero, which takes one away."""
+        m, n = shape
+        return min(m if self.means is None else max(m - 1, 1), n)
+
+    def sign_weights(self) -> None:
+        """The modes of a table have the signs of those of a plain matrix."""
+
+    def compute(self, **options: Any) -> Table:
+        """Bring lazy labels into memory. Options go to Dask."""
+        if not dask.is_dask_collection(self.rows):
+            return self
+        (rows,) = dask.compute(self.rows, **options)
+        return replace(self, rows=rows)
+
+    def take_columns(self, columns: Array) -> Table:
+        """The table of some columns of the matrix. Its count of gaps is that of the whole."""
+        return replace(
+            self,
+            columns=None if self.columns is None else self.columns[columns],
+            means=None if self.means is None else self.means[columns],
+            deviations=None if self.deviations is None else self.deviations[columns],
+        )
+
+    def scaled(self, factor: float) -> Table:
+        """The table of a multiple of the matrix, to which the means do not apply."""
+        return Table(rows=self.rows, columns=self.columns)
+
+    def describe(self) -> list[tuple[str, str]]:
+        """A description in labelled lines."""
+        lines = []
+        if self.means is not None:
+            done = "centred" if self.deviations is None else "centred and standardised"
+            lines.append(("columns", done))
+        if self.filled:
+            lines.append(("gaps", f"{counted(self.filled, 'value')} filled with the column's mean"))
+        return lines
+
+    def notes(self, V: Part) -> list[str]:
+        """There is no advice on the result of a table."""
+        return []
+
+
+def table_of(carrier: Any) -> Table | None:
+    """The table of a labelled or centred `DualArray`, or of its decomposition. Else it is None."""
+    description = getattr(carrier, "_field", None)
+    return description if isinstance(description, Table) else None
