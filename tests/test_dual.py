@@ -7,7 +7,6 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-import scipy.sparse
 import zarr
 
 import daskdual as dd
@@ -155,7 +154,6 @@ def test_zarr_and_mixed_parts_are_lazy():
         pytest.param("in.zarr", "in.zarr", "got a str", id="paths"),
         pytest.param(np.ones((1, 1)), None, "got a NoneType", id="None"),
         pytest.param([[1, 2], [3]], [[1, 2], [3]], "rectangular", id="ragged"),
-        pytest.param(scipy.sparse.eye_array(2), np.eye(2), "sparse", id="sparse"),
         pytest.param(np.ma.masked_equal(np.eye(2), 0), np.eye(2), "masked", id="masked"),
     ],
 )

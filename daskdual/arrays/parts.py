@@ -12,6 +12,14 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from daskdual.arrays.packing import DEFAULT_FILLS, SCALING, VALID_RANGE, Packing
+from daskdual.arrays.views import (
+    InMemory,
+    behind_view,
+    compressed,
+    formed,
+    is_linear_operator,
+    is_sparse,
+)
 from daskdual.arrays.zarr_access import from_zarr, zarr_attributes
 from daskdual.errors import InputError, InputTypeError
 from daskdual.text.encoding import same_text
@@ -54,11 +62,18 @@ def as_parts(standard: Any, infinitesimal: Any) -> tuple[Part, Part]:
         )
     _require_two_axes_at_most(A_s)
     if isinstance(A_s, da.Array) and not isinstance(A_i, da.Array):
-        A_i = da.from_array(A_i, chunks=A_s.chunks, name=False)
+        A_i = _lazy_like(A_i, A_s)
     elif isinstance(A_i, da.Array) and not isinstance(A_s, da.Array):
-        A_s = da.from_array(A_s, chunks=A_i.chunks, name=False)
+        A_s = _lazy_like(A_s, A_i)
     dtype = working_dtype(A_s.dtype, A_i.dtype)
     return _with_dtype(A_s, dtype), _with_dtype(A_i, dtype)
+
+
+def _lazy_like(array: Array, other: da.Array) -> Part:
+    """A NumPy array as a Dask array with the chunks of another. Beside a view it is one too."""
+    if behind_view(other):
+        return InMemory(array).view(other.chunks)
+    return da.from_array(array, chunks=other.chunks, name=False)
 
 
 def as_part(x: Any) -> Part:
@@ -142,7 +157,19 @@ def as_array(x: Any, mask_invalid: bool = False) -> Part:
         return _decode(from_zarr(x), zarr_attributes(x), mask_invalid=mask_invalid)
     if isinstance(x, da.Array):
         return _as_plain_dask_array(x)
+    if is_sparse(x) or is_linear_operator(x):
+        return _as_view(x)
     return _as_numpy_array(x)
+
+
+def _as_view(x: Any) -> Part:
+    """The view of a sparse matrix, compressed along its long side, or of a linear operator."""
+    if len(x.shape) != 2 or 0 in x.shape:
+        return formed(x) if is_sparse(x) else np.empty(x.shape)
+    if is_sparse(x):
+        m, n = x.shape
+        x = compressed(x, axis=0 if m >= n else 1, dtype=working_dtype(x.dtype))
+    return InMemory(x).view()
 
 
 def _chunked_if_large(x: Any) -> Any:
@@ -166,15 +193,15 @@ def _as_plain_dask_array(array: da.Array) -> Part:
     if isinstance(array._meta, np.ma.MaskedArray):
         array = da.ma.filled(array.astype(working_dtype(array.dtype)), np.nan)
     if np.isnan(array.shape).any():
-        return array.copy().compute_chunk_sizes()
+        array = array.copy().compute_chunk_sizes()
+    if is_sparse(array._meta):
+        return array.map_blocks(formed, meta=np.empty((0,) * array.ndim, array.dtype))
     return array
 
 
 def _as_numpy_array(value: Any) -> Array:
     if np.ma.is_masked(value):
         raise InputError("the array has masked entries: fill them, or leave their rows out")
-    if hasattr(value, "toarray"):
-        raise InputTypeError("sparse matrices are not supported: pass `matrix.toarray()`")
     try:
         array = np.asarray(value)
     except ValueError as error:

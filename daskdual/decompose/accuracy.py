@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from daskdual.arrays.parts import Array
 from daskdual.decompose.arguments import checked_integer
-from daskdual.dual import DualArray, as_matrix, is_lazy, matrix_shape
+from daskdual.dual import DualArray, as_matrix, live_parts, matrix_shape
 from daskdual.engine.passes.comparison import Compare, Comparison, compare
 from daskdual.engine.passes.opening import open_operator
+from daskdual.engine.sources.dask_arrays import needs_scheduler
 from daskdual.errors import InputError, InputTypeError
 from daskdual.linalg.modes import attainable_residual
 from daskdual.linalg.norms import Moments
@@ -91,7 +92,7 @@ def relative_errors(A: Any, f: DualSVD) -> RelativeErrors:
     m, n = require_same_shape(A, f)
     long = f.V if m < n else f.U
     short = f.U if m < n else f.V
-    if not is_lazy(A):
+    if not needs_scheduler(*live_parts(A)):
         long = long.compute()
     with open_operator(A, [Compare(columns=f.rank)]) as A_s:
         comparison, residuals = compare(A_s.panels, U=long, S=f.S, V=short.compute())

@@ -1,5 +1,6 @@
 """What every route to the modes has in common: it declares its steps, and finds a basis."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from daskdual.engine.operator import Operator, Tall
 from daskdual.engine.planning.step import Plannable, Step
 from daskdual.linalg.krylov import Gram
 from daskdual.linalg.modes import Modes
+from daskdual.linalg.norms import frobenius
 
 
 class LiftProducts(NamedTuple):
@@ -20,6 +22,13 @@ class LiftProducts(NamedTuple):
     A_i_norm: float
     T_norm: float | None = None  # without it, the error of A_i is not known
     excess: float = 0  # how far a change to T and C has moved the result from the nearest one
+
+    @property
+    def scale(self) -> float:
+        """The norm of A_i or, where that is not known, of its products."""
+        if math.isnan(self.A_i_norm):
+            return math.hypot(frobenius(self.C), self.T_norm or 0)
+        return self.A_i_norm
 
 
 class Basis(NamedTuple):

@@ -126,12 +126,12 @@ class Solver:
         """
         n, rank = self.V.shape
         self.unconverged = np.zeros((len(nearest), rank), bool)
-        if rank == n or not any(each.A_i_norm for each in nearest):
+        if rank == n or not any(each.scale for each in nearest):
             return nearest  # nothing was discarded, or nothing moves
 
         # The directions lie side by side, each in units of σ_1 and of its ‖A_i‖, so that no
         # product overflows.
-        norms = np.repeat([each.A_i_norm or 1.0 for each in nearest], rank)
+        norms = np.repeat([each.scale or 1.0 for each in nearest], rank)
         S = np.tile(self.S, len(nearest))
         T = Tall.beside(*(each.T for each in nearest))
         C = np.vstack([each.C for each in nearest])
@@ -210,7 +210,7 @@ class Solver:
         else:
             W = self.A.record_choice(W)
             image = to_double_precision(self.A.normal(W, name=name))
-        space.add(W, image * (self.A.norm / self.sigma_1) ** 2)
+        space.add(W, image * (self.A.scale / self.sigma_1) ** 2)
 
     def _is_solved(self, residuals: Array) -> bool:
         solved = bool(np.all(residuals <= self.sought))

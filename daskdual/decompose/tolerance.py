@@ -8,6 +8,7 @@ import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.engine.operator import Operator
+from daskdual.errors import InputError
 from daskdual.linalg.error_estimates import error_floor
 from daskdual.linalg.rank import numerical_rank
 
@@ -44,6 +45,10 @@ class Target:
         most = min(self.rank, self.limit or self.rank)
         if self.tol is None:
             return most
+        if math.isnan(A.norm):
+            raise InputError(
+                "a tolerance needs the norm, which a LinearOperator lacks: pass a rank"
+            )
         rank = smallest_rank(S, A.norm, self.tol)
         matrix_is_exhausted = numerical_rank(S, min(A.shape)) < self.rank
         if self.is_last or matrix_is_exhausted:

@@ -90,7 +90,12 @@ class Operator(ABC):
     @property
     @abstractmethod
     def norm(self) -> float:
-        """The Frobenius norm. It need not be known before the first read."""
+        """The Frobenius norm. It need not be known before the first read, and may be NaN."""
+
+    @property
+    def scale(self) -> float:
+        """The unit of squared products, written ‖A‖ below: the norm, or else a guess at it."""
+        return self.norm
 
     @property
     def directions(self) -> Sequence["Operator"]:
@@ -118,12 +123,12 @@ class Operator(ABC):
     def normal(self, W: Array, *, name: str) -> Array:
         """A* A W / ‖A‖². Its products may run in the dtype of W."""
         swept = self.sweep(W, name=name, keep=False)
-        return image_of(swept.R, swept.B, scale=self.norm)
+        return image_of(swept.R, swept.B, scale=self.scale)
 
     def gram(self, dtype: np.dtype[Any], *, name: str) -> Gram:
         """A* A / ‖A‖² in double precision. Its products may run in the given dtype."""
         matrix = self.normal(np.eye(self.shape[1], dtype=dtype), name=name)
-        return Gram(matrix=matrix / 2 + adjoint(matrix) / 2, norm=self.norm)
+        return Gram(matrix=matrix / 2 + adjoint(matrix) / 2, norm=self.scale)
 
     @abstractmethod
     def products(

@@ -7,11 +7,12 @@ from functools import cached_property, partial
 from daskdual.decompose.options import Options
 from daskdual.decompose.randomized import randomized, sketches
 from daskdual.decompose.shortfalls import warn_of_convergence, warn_of_rank
-from daskdual.dual import is_lazy
+from daskdual.dual import live_parts
 from daskdual.engine.execution.executors import open_executor
 from daskdual.engine.execution.placement import Cluster
 from daskdual.engine.passes.scratch import Scratch
 from daskdual.engine.planning.plan import Plan
+from daskdual.engine.sources.dask_arrays import needs_scheduler
 from daskdual.errors import InputError, PathNotFoundError
 from daskdual.jobs.guards import differing_options, ran_at_old_default, require_apart
 from daskdual.jobs.inputs import Input
@@ -51,7 +52,7 @@ class Decomposition:
             scratch.durable = self.workspace.checkpoint
         resources = self.cluster.local_resources()
         if resources is None:
-            lazy = is_lazy(self.input.outline)
+            lazy = needs_scheduler(*live_parts(self.input.outline))
             with self.cluster.connect(lazy), open_executor(lazy) as executor:
                 resources = executor.resources
         return self.input.plan(self.sketches[-1], resources, scratch)

@@ -16,7 +16,7 @@ from daskdual.decompose.sensitivity import Sensitivity
 from daskdual.dual import DualArray, as_matrix
 from daskdual.engine.passes.opening import Matrices, open_operator
 from daskdual.engine.passes.scratch import Scratch
-from daskdual.engine.sources.dask_arrays import sources_of
+from daskdual.engine.sources.dask_arrays import needs_scheduler, sources_of
 from daskdual.engine.sources.source import origin_of
 from daskdual.files.identity import Origin
 from daskdual.files.location import PathLike
@@ -97,7 +97,7 @@ def jvp(
     array([ 0.5, -1. ])
     """
     matrix = _checked_matrix(A_s, f)
-    workspace = Workspace.of(scratch, checkpoint, lazy=dask.is_dask_collection(matrix))
+    workspace = Workspace.of(scratch, checkpoint, lazy=needs_scheduler(matrix))
     sensitivity = _checked_sensitivity(f, accuracy=accuracy, max_sweeps=max_sweeps)
     several = is_several(direction)
     directions = [checked_direction(each, f) for each in (direction if several else [direction])]
@@ -181,7 +181,7 @@ def vjp(
     True
     """
     matrix = _checked_matrix(A_s, f)
-    lazy = dask.is_dask_collection(matrix)
+    lazy = needs_scheduler(matrix)
     workspace = Workspace.of(scratch, checkpoint, lazy=lazy)
     sensitivity = _checked_sensitivity(f, accuracy=accuracy, max_sweeps=max_sweeps)
     cotangents = checked_cotangents(f, U=U, S=S, V=V, lazy=lazy)

@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 from daskdual.decompose.randomized import Sketch
-from daskdual.dual import DualArray, is_lazy, is_ordinary, live_parts, matrix_shape
+from daskdual.dual import DualArray, is_ordinary, live_parts, matrix_shape
 from daskdual.engine.execution.placement import Resources
 from daskdual.engine.passes.opening import plan_job
 from daskdual.engine.passes.scratch import Scratch
 from daskdual.engine.planning.plan import Plan
 from daskdual.engine.planning.planner import IDLE_WORKER_BYTES
-from daskdual.engine.sources.dask_arrays import block_matrices
+from daskdual.engine.sources.dask_arrays import block_matrices, needs_scheduler
 from daskdual.errors import InputError
 from daskdual.fields.opened import OpenedField
 from daskdual.fields.options import MATRIX_FLAGS, FieldOptions
@@ -49,7 +49,7 @@ class Input:
     def of(cls, A: DualArray) -> "Input":
         """Take a matrix that the caller has opened or built."""
         matrix_shape(A)
-        parts = block_matrices(*live_parts(A)) if is_lazy(A) else []
+        parts = block_matrices(*live_parts(A)) if needs_scheduler(*live_parts(A)) else []
         return cls(outline=A, origin=Origin.joined([part.origin() for part in parts], A.dtype))
 
     @classmethod
@@ -103,7 +103,7 @@ class Input:
     @property
     def is_lazy(self) -> bool:
         """Whether tasks read the input. If not, it is in memory and needs no cluster."""
-        return is_lazy(self.outline)
+        return needs_scheduler(*live_parts(self.outline))
 
     @property
     def labels(self) -> str | None:

@@ -12,7 +12,7 @@ from daskdual.decompose.gradient import Cotangents
 from daskdual.dual import DualArray, is_ordinary
 from daskdual.engine.passes.opening import Matrices
 from daskdual.engine.sources.block_matrix import BlockMatrix
-from daskdual.engine.sources.dask_arrays import sources_of
+from daskdual.engine.sources.dask_arrays import needs_scheduler, sources_of
 from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.errors import InputError, InputTypeError
 from daskdual.readers.matrices import open_dual
@@ -90,7 +90,7 @@ def matrices_of(A_s: Part, directions: Sequence[Direction], dtype: np.dtype[Any]
         first, *second = (source.astype(dtype) for source in sources_of(*factors))
         parts.append(low_rank_matrix(first, *second) if second else BlockMatrix.of(first))
     arrays = [A_s, *(factor for direction in directions for factor in direction)]
-    return Matrices(parts=parts, lazy=any(map(dask.is_dask_collection, arrays)))
+    return Matrices(parts=parts, lazy=needs_scheduler(*arrays))
 
 
 def _one_array(value: Any, name: str) -> Part:

@@ -41,6 +41,10 @@ class ImplicitMatrix(ABC):
     def columns(self, span: slice) -> Array:
         """Form a range of the matrix's columns as an array."""
 
+    def rows(self, span: slice) -> Array:
+        """Form a range of the matrix's rows as an array, which is what `matrix[span]` gives."""
+        return np.asarray(self)[span]
+
     def strips(self) -> Iterator[slice]:
         """Ranges of columns that fit in the processor's cache."""
         m, n = self.shape
@@ -69,6 +73,9 @@ class ImplicitMatrix(ABC):
         if self.dtype.kind != "c":
             return self
         return _Turned(self, transposed=False, conjugated=True)
+
+    def __getitem__(self, span: slice) -> Array:
+        return self.rows(span)
 
     def __rmatmul__(self, thin: Array) -> Array:
         return self.premultiply(thin)
@@ -101,10 +108,11 @@ class _Turned(ImplicitMatrix):
         return self._conjugate_if_needed(product(self._conjugate_if_needed(thin)))
 
     def columns(self, span: slice) -> Array:
-        whole = np.asarray(self.base)
-        if self.transposed:
-            whole = whole.T
-        return self._conjugate_if_needed(whole[:, span])
+        piece = self.base.rows(span).T if self.transposed else self.base.columns(span)
+        return self._conjugate_if_needed(piece)
+
+    def rows(self, span: slice) -> Array:
+        return self._flipped().columns(span).T
 
     def column_blocks(self) -> Iterator[tuple[slice, Array]]:
         blocks = self.base.row_blocks() if self.transposed else self.base.column_blocks()
@@ -122,6 +130,37 @@ class _Turned(ImplicitMatrix):
 
 
 @dataclass
+class Cast(ImplicitMatrix):
+    """An implicit matrix in another dtype."""
+
+    base: ImplicitMatrix
+    dtype: np.dtype[Any]
+
+    def __post_init__(self) -> None:
+        self.shape = self.base.shape
+
+    def premultiply(self, thin: Array) -> Array:
+        """The product thin · A."""
+        return np.asarray(self.base.premultiply(thin), self.dtype)
+
+    def premultiply_transpose(self, thin: Array) -> Array:
+        """The product thin · Aᵀ."""
+        return np.asarray(self.base.premultiply_transpose(thin), self.dtype)
+
+    def rows(self, span: slice) -> Array:
+        """Form a range of the matrix's rows as an array."""
+        return np.asarray(self.base.rows(span), self.dtype)
+
+    def columns(self, span: slice) -> Array:
+        """Form a range of the matrix's columns as an array."""
+        return np.asarray(self.base.columns(span), self.dtype)
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return self.base.norm()
+
+
+@dataclass
 class Stacked(ImplicitMatrix):
     """Implicit matrices, one under the other."""
 
@@ -129,14 +168,16 @@ class Stacked(ImplicitMatrix):
 
     def __post_init__(self) -> None:
         edges = edges_of(tuple(piece.shape[0] for piece in self.pieces))
-        self.rows = spans(edges)  # that each piece takes up
+        self.ranges = spans(edges)  # that each piece takes up
         self.dtype = self.pieces[0].dtype
         self.forms_rows_fastest = self.pieces[0].forms_rows_fastest
         self.shape = (edges[-1], self.pieces[0].shape[1])
 
     def premultiply(self, thin: Array) -> Array:
         """The product thin · A."""
-        terms = [thin[:, rows] @ piece for rows, piece in zip(self.rows, self.pieces, strict=True)]
+        terms = [
+            thin[:, rows] @ piece for rows, piece in zip(self.ranges, self.pieces, strict=True)
+        ]
         return np.asarray(sum(terms[1:], start=terms[0]))
 
     def premultiply_transpose(self, thin: Array) -> Array:
@@ -149,7 +190,7 @@ class Stacked(ImplicitMatrix):
 
     def row_blocks(self) -> Iterator[tuple[slice, Array]]:
         """Form the matrix in blocks of rows, each with its place. One may overwrite the last."""
-        for rows, piece in zip(self.rows, self.pieces, strict=True):
+        for rows, piece in zip(self.ranges, self.pieces, strict=True):
             for span, block in piece.row_blocks():
                 yield slice(rows.start + span.start, rows.start + span.stop), block
 

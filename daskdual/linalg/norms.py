@@ -15,7 +15,7 @@ SLAB = 2**16  # entries summed in the array's own precision; the sums add up in 
 def slabs(A: Array, entries: int = SLAB) -> Iterator[slice]:
     """Cut the rows of A into slabs of about this many entries."""
     height = max(1, entries // max(1, A.shape[1]))
-    return (slice(start, start + height) for start in range(0, len(A), height))
+    return (slice(start, start + height) for start in range(0, A.shape[0], height))
 
 
 def frobenius(A: Array) -> float:

@@ -144,10 +144,10 @@ class Converging(Sketching):
                     norm=A.norm,
                     sweeps=steerer.sweeps,
                     gram=steerer.gram,
-                    hidden=steerer.hidden * A.norm,
+                    hidden=steerer.hidden * A.scale,
                 )
             del Q_times, modes  # or the workers would hold Q through the next sweep
-            W, decides = steerer.advance(W, image=image_of(R, B, scale=A.norm))
+            W, decides = steerer.advance(W, image=image_of(R, B, scale=A.scale))
             del R, B
 
 

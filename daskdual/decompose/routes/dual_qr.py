@@ -79,8 +79,8 @@ class DualQR(Sketching):
 
 def _require_like_sizes(A_s: Operator, A_i: Operator) -> None:
     """Refuse a dual Ω if A_i Ω_s would not survive the rounding of the A_s Ω_i added to it."""
-    if A_i.norm < float(np.finfo(A_s.dtype).eps) ** 0.5 * A_s.norm:
-        ratio = A_i.norm / A_s.norm
+    if A_i.scale < float(np.finfo(A_s.dtype).eps) ** 0.5 * A_s.scale:
+        ratio = A_i.scale / A_s.scale
         raise InputError(
             f"a dual Ω would drown A_i, whose norm is {ratio:.2g} of that of "
             "A_s: rescale A_i, or use an ordinary Ω"

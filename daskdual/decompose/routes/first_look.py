@@ -75,7 +75,7 @@ def look_with_qr(A: Operator, omega: Array, *, name: str) -> Look:
     if not B.any():
         return _of_nothing(omega)
     _, S, V = canonical_svd(B)
-    return Look(S=to_double_precision(S) / A.norm, V=V)
+    return Look(S=to_double_precision(S) / A.scale, V=V)
 
 
 def _of_nothing(omega: Array) -> Look:

@@ -74,7 +74,8 @@ def _require_own_matrix(f: DualSVD, *, norm: float, residuals: Array) -> None:
     """Refuse a result whose norm or whose modes, as they were measured, are not the matrix's."""
     limits = np.nan_to_num(residual_limits(f), nan=UNRELATED_RESIDUAL)
     strangers = np.flatnonzero(~(residuals <= limits))
-    if not math.isclose(norm, f.norms[0], rel_tol=math.sqrt(np.finfo(f.U.dtype).eps)):
+    tolerance = math.sqrt(np.finfo(f.U.dtype).eps) * max(norm, f.norms[0])
+    if abs(norm - f.norms[0]) > tolerance:  # which a norm that is not known passes
         evidence = f"its norm is {norm:.9g}, and not {f.norms[0]:.9g}"
     elif strangers.size:
         evidence = f"mode {strangers[0]} has a residual of {residuals[strangers[0]]:.2g} in it"

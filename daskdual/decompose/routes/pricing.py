@@ -18,6 +18,8 @@ from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.linalg.products import double_precision, single_precision
 
 SWEEP_FLOPS = 4  # for each entry of A and column of W: two products, each a multiply and an add
+SPARSE_PRICE = 12  # of a flop in a sparse product, which no vector unit serves well
+THIN_FLOPS = 100  # for each entry of A W, which takes more memory than a very sparse A
 BLOCK_FLOPS = 40  # for each entry of W and each of its columns, to orthonormalise it
 RAYLEIGH_RITZ_FLOPS = 500  # times the cube of the block's width, for each sweep
 EIGENVECTOR_FLOPS = 4  # times n³
@@ -58,10 +60,11 @@ def ways_to_steer(cut: Cut, need: Need, *, cost: ReadCost) -> list[Steering]:
     is_adjoint = m < n
     single = m * n >= LEAST_ENTRIES_FOR_SINGLE and need.accuracy >= TIGHTEST_SINGLE_ACCURACY
     # An implicit tile is never formed, and so cannot be cast. That of an adjoint is, in blocks.
-    single_sweeps = single and (A_s.implicit_tile is None or is_adjoint)
+    single_sweeps = single and (A_s.implicit_tile is None or is_adjoint) and not A_s.sparsity
     # The solver needs A* A in double precision, so it would have to be formed twice.
     single_gram = single and not need.gram_solves
-    gram_cost = math.inf if is_adjoint else _gram_cost(A_s, cost, single=single_gram)
+    has_gram = not (is_adjoint or A_s.is_operator)
+    gram_cost = _gram_cost(A_s, cost, single=single_gram) if has_gram else math.inf
     if need.gram_solves:
         gram_cost -= SWEEPS_FROM_NOTHING * _sweep_cost(A_s, cost, width=need.width, single=False)
 
@@ -148,7 +151,17 @@ def _sweep_cost(A_s: BlockMatrix, cost: ReadCost, *, width: int, single: bool) -
     m, n = A_s.shape
     products = SWEEP_FLOPS * _in_whole_kernels(width) * _price_of_a_flop(_sweep_dtype(A_s, single))
     algebra = BLOCK_FLOPS * n * width**2 + RAYLEIGH_RITZ_FLOPS * width**3
-    return m * n * (cost.flops + products) + algebra
+    if A_s.sparsity:
+        products *= SPARSE_PRICE
+        algebra += THIN_FLOPS * m * width
+    return _entries(A_s) * (cost.flops + products) + algebra
+
+
+def _entries(A_s: BlockMatrix) -> int:
+    """The entries that a read takes in. A linear operator counts as if each row had one."""
+    if A_s.sparsity is None:
+        return math.prod(A_s.shape)
+    return A_s.sparsity.entries or max(A_s.shape)
 
 
 def _sweep_dtype(A_s: BlockMatrix, single: bool) -> np.dtype[Any]:
@@ -160,7 +173,8 @@ def _gram_cost(A_s: BlockMatrix, cost: ReadCost, *, single: bool) -> float:
     m, n = A_s.shape
     dtype = single_precision(A_s.dtype) if single else double_precision(A_s.dtype)
     product = n * _price_of_a_flop(dtype)
-    return m * n * (cost.flops + product) + EIGENVECTOR_FLOPS * n**3
+    forming = FROM_MEMORY.flops if A_s.sparsity else 0
+    return _entries(A_s) * cost.flops + m * n * (forming + product) + EIGENVECTOR_FLOPS * n**3
 
 
 def _price_of_a_flop(dtype: np.dtype[Any]) -> float:

@@ -129,7 +129,7 @@ class Steerer:
         forecast = residuals * shrinkage
         # An eigenvalue lies within a residual of θ, so a σ that is far off is so by its root.
         is_met = self._goal.met(S, np.minimum(forecast, np.sqrt(forecast)))
-        least_wanted = (self._goal.least_wanted / self.A.norm) ** 2
+        least_wanted = (self._goal.least_wanted / self.A.scale) ** 2
         probing = pairs.probe_corrections(
             least_wanted=least_wanted, settled=self._goal.watched, tie=self._need.accuracy
         )
@@ -272,5 +272,5 @@ class Steerer:
     def _singular_values(self, spectrum: Array) -> Array:
         """The singular values of the sketch as A has them, from those in units of ‖A‖."""
         with np.errstate(over="ignore"):
-            S = (spectrum[: self._need.width] * self.A.norm).astype(np.finfo(self.A.dtype).dtype)
+            S = (spectrum[: self._need.width] * self.A.scale).astype(np.finfo(self.A.dtype).dtype)
         return require_finite(S)

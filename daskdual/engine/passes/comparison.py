@@ -25,7 +25,14 @@ from daskdual.engine.planning.step import Step
 from daskdual.engine.sources.dask_arrays import sources_of
 from daskdual.engine.sources.source import Source
 from daskdual.linalg.modes import measured_residuals
-from daskdual.linalg.norms import Moments, column_norms, moments, slabs, total_moments
+from daskdual.linalg.norms import (
+    Moments,
+    column_norms,
+    frobenius_of_blocks,
+    moments,
+    slabs,
+    total_moments,
+)
 from daskdual.linalg.products import to_double_precision
 
 # The error is formed so many entries at a time. More would take fewer products, but more memory.
@@ -114,8 +121,8 @@ def _compare_tile(
 ) -> Comparison:
     """Add one tile of both parts to a comparison. U_k holds both parts of its panel of U."""
     A_s, place = parts[STANDARD]
-    A_i, place_of_A_i = parts[INFINITESIMAL]
-    norms = (measure(A_s, place), measure(A_i, place_of_A_i))
+    A_i, _ = parts[INFINITESIMAL]
+    norms = (_true_norm(parts[STANDARD]), _true_norm(parts[INFINITESIMAL]))
     if factors is None:
         sums = NO_SUMS
         errors = [moments(A_s[slab], A_i[slab]) for slab in slabs(A_s, ERROR_SLAB_ENTRIES)]
@@ -125,6 +132,15 @@ def _compare_tile(
         errors = _errors_by_slab(parts, U_k, factors)
     comparison = Comparison(error=total_moments(errors), norms=norms, sums=sums)
     return comparison if before is None else _add_comparisons([before, comparison])
+
+
+def _true_norm(tile: Tile) -> float:
+    """The norm of a tile. That of a linear operator is only a guess, until its slabs are formed."""
+    A_k, place = tile
+    norm = measure(A_k, place)
+    if place.is_sparse:
+        return frobenius_of_blocks(A_k[slab] for slab in slabs(A_k, ERROR_SLAB_ENTRIES))
+    return norm
 
 
 def _errors_by_slab(

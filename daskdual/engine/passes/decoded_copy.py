@@ -5,6 +5,7 @@ are plain files that tasks map into memory, or else they stay in the workers' me
 """
 
 import mmap
+import pickle
 import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -31,6 +32,7 @@ WRITE_BYTES = 2**22
 # A file starts with its tile's order, its number of axes and its shape. Eight numbers of eight
 # bytes leave the values aligned for any vector instruction.
 HEADER_LENGTH = 8
+ALIGNMENT = 64  # bytes, of each array of a sparse tile
 
 
 @dataclass(frozen=True)
@@ -102,17 +104,51 @@ class DecodedCopy:
         return tile
 
 
+class SparseCopy(DecodedCopy):
+    """A copy of implicit tiles. Each is a pickle, whose arrays follow it and are mapped."""
+
+    def write(self, key: TileKey, tile: Array) -> None:
+        """Write the sizes of the pieces, and then the pieces."""
+        buffers: list[pickle.PickleBuffer] = []
+        outline = pickle.dumps(tile, protocol=5, buffer_callback=buffers.append)
+        pieces = [memoryview(outline), *(buffer.raw() for buffer in buffers)]
+        sizes = np.array([len(piece) for piece in pieces], np.int64)
+        with self.writing(key, shape=sizes.shape) as file:
+            for piece in [sizes.view(np.uint8).data, *pieces]:
+                file.write(piece)
+                file.write(bytes(-len(piece) % ALIGNMENT))
+
+    def _map(self, path: Path) -> Any:
+        with path.open("rb", buffering=0) as file:
+            data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        header = np.frombuffer(data, np.int64, count=HEADER_LENGTH)
+        _, _, count, *_ = header.tolist()
+        sizes = np.frombuffer(data, np.int64, count=count, offset=header.nbytes)
+        pieces = []
+        start = header.nbytes
+        for size in [sizes.nbytes, *sizes.tolist()]:
+            pieces.append(data[start : start + size])
+            start += size + -size % ALIGNMENT
+        _, outline, *buffers = pieces
+        return pickle.loads(outline, buffers=buffers)
+
+
 class TileCopy(ABC):
     """A copy that the first pass of a job makes, tile by tile."""
 
     def behind(self, matrix: BlockMatrix) -> BlockMatrix:
         """The matrix as it is read through this copy. Only the same box is found again."""
 
-        def tile(box: Box) -> Node:
-            key = tuple(edge for span in box for edge in (span.start, span.stop))
-            return self._tile(key, matrix.tile(box))
+        def copied(read: Callable[[Box], Node]) -> Callable[[Box], Node]:
+            def tile(box: Box) -> Node:
+                key = tuple(edge for span in box for edge in (span.start, span.stop))
+                return self._tile(key, read(box))
 
-        return replace(matrix, tile=tile, implicit_tile=None)
+            return tile
+
+        if matrix.sparsity and matrix.implicit_tile:
+            return replace(matrix, implicit_tile=copied(matrix.implicit_tile))
+        return replace(matrix.as_copied(), tile=copied(matrix.tile))
 
     @abstractmethod
     def _tile(self, key: TileKey, decoding: Node) -> Node:
@@ -148,9 +184,10 @@ class _InMemory(TileCopy):
 
 
 class _InFiles(TileCopy):
-    def __init__(self, directory: TemporaryDirectory, dtype: np.dtype[Any]) -> None:
+    def __init__(self, directory: TemporaryDirectory, matrix: BlockMatrix) -> None:
         self._directory = directory
-        self._files = DecodedCopy(directory=directory.path, dtype=dtype)
+        kind = SparseCopy if matrix.sparsity else DecodedCopy
+        self._files = kind(directory=directory.path, dtype=matrix.dtype)
 
     def _tile(self, key: TileKey, decoding: Node) -> Node:
         if not self._files.file(key).exists():  # a read can be started early only if it is a node
@@ -163,11 +200,11 @@ class _InFiles(TileCopy):
 
 @contextmanager
 def open_copy(
-    place: Literal["memory", "scratch"], *, space: TemporarySpace, dtype: np.dtype[Any]
+    place: Literal["memory", "scratch"], *, space: TemporarySpace, matrix: BlockMatrix
 ) -> Iterator[TileCopy]:
     """An empty copy in the place that a plan has chosen, for the time of a block."""
     if place == "memory":
         yield _InMemory()
         return
     with TemporaryDirectory(space) as directory:
-        yield _InFiles(directory, dtype)
+        yield _InFiles(directory, matrix)

@@ -64,7 +64,7 @@ class OfAdjoint(Step):
         """The more of what a panel takes, and what a merge does."""
         frames = cut.of_adjoint
         long_array = self.columns * frames.row_bytes
-        reading = frames.A_s.thin_footprint(frames.panel_height * frames.row_bytes)
+        reading = frames.A_s.thin_footprint(frames.panel_size(STANDARD))
         adding = reading + LONG_ARRAYS_BESIDE_A_PANEL * long_array
         return max(adding, LONG_ARRAYS_IN_A_MERGE * long_array)
 
@@ -135,9 +135,9 @@ def add_to_image(
     earlier = total.relative_to(scale)
     matrix = earlier if in_place or earlier is not total.matrix else np.empty_like(earlier)
     with np.errstate(over="ignore", invalid="ignore"):  # the client finds and names an overflow
-        Y = _sketch(_cast_blocks(A_k, W.dtype, scale), W)
+        Y = _sketch(_cast_blocks(tile, W.dtype, scale), W)
         over_scale(Y, product_scale, out=Y)
-        for columns, block in _cast_blocks(A_k, W.dtype, scale):
+        for columns, block in _cast_blocks(tile, W.dtype, scale):
             piece = project(Y, block)
             over_scale(piece, product_scale, out=piece)
             np.add(earlier[:, columns], piece, out=matrix[:, columns])
@@ -154,11 +154,11 @@ def add_to_factors(total: Factored | None, tile: Tile, W: Array, in_place: bool)
     (earlier,) = summary.carried
     norm = math.hypot(summary.norms[STANDARD], measure(A_k, place))
     with np.errstate(over="ignore", invalid="ignore"):  # the root finds and names an overflow
-        Q, R = householder(np.vstack([summary.R, _sketch(column_blocks(A_k), W)]))
+        Q, R = householder(np.vstack([summary.R, _sketch(_blocks(tile), W)]))
         for_earlier, for_panel = np.split(Q, [len(summary.R)])
         is_reusable = in_place and len(earlier) == len(R)
         carried = earlier if is_reusable else np.empty((len(R), len(W)), W.dtype)
-        for columns, block in column_blocks(A_k):
+        for columns, block in _blocks(tile):
             from_earlier = project(for_earlier, earlier[:, columns])
             np.add(from_earlier, project(for_panel, block), out=carried[:, columns])
     Z = np.vstack([multiply(Z, for_earlier), for_panel])
@@ -177,9 +177,15 @@ def _sketch(blocks: Iterator[tuple[slice, Array]], W: Array) -> Array:
     return np.asarray(sum(products), W.dtype)
 
 
-def _cast_blocks(A_k: Array, dtype: np.dtype[Any], scale: float) -> Iterator[tuple[slice, Array]]:
+def _blocks(tile: Tile) -> Iterator[tuple[slice, Array]]:
+    """The blocks of columns of a tile. A sparse one is a single block, and is not formed."""
+    A_k, place = tile
+    return iter([(slice(None), A_k)]) if place.is_sparse else column_blocks(A_k)
+
+
+def _cast_blocks(tile: Tile, dtype: np.dtype[Any], scale: float) -> Iterator[tuple[slice, Array]]:
     """The blocks of columns of a tile. If they must be cast, they are also divided by a scale."""
-    for columns, block in column_blocks(A_k):
+    for columns, block in _blocks(tile):
         if block.dtype == dtype:
             yield columns, block
         else:

@@ -117,7 +117,7 @@ def scaled_slabs(
     first_tile, first_place = tiles[0]
     panel_height = first_place.panel.stop - first_place.panel.start
     height = math.ceil(panel_height / math.ceil(panel_height / height))  # so that none is short
-    by_columns = abs(first_tile.strides[0]) < abs(first_tile.strides[1])
+    by_columns = not first_place.is_sparse and _lies_by_columns(first_tile)
     buffer = np.empty((height, first_place.columns), dtype, order="F" if by_columns else "C")
     for rows in spans(regular_edges(panel_height, height)):
         for tile, place in tiles:
@@ -130,6 +130,10 @@ def scaled_slabs(
                 in_slab = slice(start - rows.start, stop - rows.start)
                 over_scale(tile[in_tile], scale, out=buffer[in_slab, columns])
         yield buffer[: rows.stop - rows.start]
+
+
+def _lies_by_columns(tile: Array) -> bool:
+    return abs(tile.strides[0]) < abs(tile.strides[1])
 
 
 def over_scale(X: Array, scale: float, *, out: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
-from daskdual.dual import DualArray, is_lazy
+from daskdual.dual import DualArray, is_ordinary, live_parts
 from daskdual.engine.execution.blas import blas_threads
 from daskdual.engine.execution.executors import open_executor
 from daskdual.engine.execution.placement import Resources
@@ -20,8 +20,9 @@ from daskdual.engine.planning.planner import Planner
 from daskdual.engine.planning.step import Plannable, Step
 from daskdual.engine.planning.storage import DiskSpace
 from daskdual.engine.sources.block_matrix import BlockMatrix
-from daskdual.engine.sources.dask_arrays import block_matrices
+from daskdual.engine.sources.dask_arrays import block_matrices, needs_scheduler
 from daskdual.engine.sources.source import origin_of
+from daskdual.engine.sources.sparse import sparse_zeros
 from daskdual.files.changes import watched
 from daskdual.files.identity import digest
 
@@ -88,7 +89,7 @@ def open_operator(
         copy = None
         if plan.copy and not A_s.copy_bytes:
             space = TemporarySpace.of(scratch, executor.resources)
-            copy = cleanup.enter_context(open_copy(plan.copy, space=space, dtype=A_s.dtype))
+            copy = cleanup.enter_context(open_copy(plan.copy, space=space, matrix=A_s))
             A_s = copy.behind(A_s)
         panels = Panels(
             parts=[A_s, *directions],
@@ -109,13 +110,18 @@ def _matrices_for(A: DualArray | Matrices, steps: Sequence[Step]) -> Matrices:
         return A
     last_part = max(part for step in steps for part in step.parts)
     arrays = (A.standard, A.infinitesimal)[: last_part + 1]
-    return Matrices(parts=block_matrices(*arrays), lazy=is_lazy(A))
+    parts = block_matrices(*arrays)
+    if last_part and parts[STANDARD].sparsity and is_ordinary(A):
+        parts[last_part] = sparse_zeros(like=parts[STANDARD])
+    return Matrices(parts=parts, lazy=needs_scheduler(*live_parts(A)))
 
 
 def _planner(
     matrices: Matrices, steps: Sequence[Step], *, route: Plannable, resources: Resources
 ) -> Planner:
     parts = [part.as_read_by(resources) for part in matrices.parts]
+    if any(step.whole_panels for step in [*route.steps(), *steps]):
+        parts = [part.formed() for part in parts]
     m, n = parts[STANDARD].shape
     transposed = m < n and not matrices.upright
     if transposed:

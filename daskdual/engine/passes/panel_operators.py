@@ -1,5 +1,6 @@
 """The operators of a matrix in panels: one that reads it by rows, and one by frames."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,7 +36,12 @@ class RowOperator(Operator):
 
     @property
     def norm(self) -> float:
-        """The Frobenius norm, which the first read has measured."""
+        """The Frobenius norm, which a linear operator does not tell."""
+        return math.nan if self.panels.parts[self.part].is_operator else self.scale
+
+    @property
+    def scale(self) -> float:
+        """What the first read has measured."""
         return self.panels.norms[self.part]
 
     @property

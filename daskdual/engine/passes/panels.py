@@ -81,10 +81,12 @@ class Panels:
     def read_tile(self, part: int, box: Box, *, panel: slice, thin: bool = False) -> list[Any]:
         """A tile's node and its place, as the kernels take them.
 
-        With `thin`, the tile will only multiply thin matrices, and so need not be formed.
+        With `thin`, the tile will only multiply thin matrices, and so need not be formed. That
+        of a sparse matrix never is.
         """
         matrix = self.parts[part]
-        read = matrix.implicit_tile if thin and matrix.implicit_tile else matrix.tile
+        is_sparse = matrix.sparsity is not None
+        read = (matrix.implicit_tile if thin or is_sparse else None) or matrix.tile
         place = Place(
             part=part,
             box=box,
@@ -92,6 +94,7 @@ class Panels:
             columns=self.shape[1],
             transposed=self.transposed,
             first_read=part not in self.norms,
+            is_sparse=is_sparse,
         )
         return [read(box), place]
 

@@ -51,8 +51,8 @@ class Sampling:
 
         count = min(max(round(wanted_rows / height), LEAST_BANDS), BANDS_PER_MODE * width)
         count = min(count, int(LARGEST_SHARE * m / height))
-        # A few rows of a field's own copy lie in all of its files.
-        is_cheap = cut.layout.reads == 1 and not A_s.copy_bytes
+        # A few rows of a field's own copy lie in all of its files, and bands are stacked dense.
+        is_cheap = cut.layout.reads == 1 and not (A_s.copy_bytes or A_s.sparsity)
         is_large_enough = count * height >= LEAST_ASPECT * width
         return cls(cut=cut, count=count if is_cheap and is_large_enough else 0, height=height)
 

@@ -5,14 +5,15 @@ A_k is one panel of a part.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from daskdual.arrays.boxes import Box
 from daskdual.arrays.parts import Array
 from daskdual.errors import InputError, NotFiniteError
-from daskdual.linalg.implicit import ImplicitMatrix, norm_of
+from daskdual.linalg.implicit import STRIP_ENTRIES, ImplicitMatrix, norm_of
+from daskdual.linalg.norms import slabs
 from daskdual.linalg.products import multiply, project
 
 PART_NAMES = ("standard", "infinitesimal")  # any further part is an infinitesimal one too
@@ -27,6 +28,7 @@ class Place(NamedTuple):
     columns: int  # of the whole matrix
     transposed: bool  # the user's rows are these columns
     first_read: bool  # the tile has yet to be measured
+    is_sparse: bool = False  # it may be formed only a slab of rows at a time
 
     @property
     def rows_in_panel(self) -> slice:
@@ -58,23 +60,25 @@ def measure(tile: Array | ImplicitMatrix, place: Place) -> float:
         return 0.0
     norm = norm_of(tile)
     if not math.isfinite(norm):
-        raise _not_finite_error(np.asarray(tile), place)
+        raise _not_finite_error(tile if place.is_sparse else np.asarray(tile), place)
     return norm
 
 
-def _not_finite_error(tile: Array, place: Place) -> InputError:
+def _not_finite_error(tile: Any, place: Place) -> InputError:
     """Say why the norm of a tile is not finite, in the user's rows and columns."""
     name = PART_NAMES[min(place.part, len(PART_NAMES) - 1)]
-    finite = np.isfinite(tile)
-    if finite.all():
+    faulty = (span for span in slabs(tile, STRIP_ENTRIES) if not np.isfinite(tile[span]).all())
+    span = next(faulty, None)
+    if span is None:
         return InputError(f"the norm of the {name} part overflows {tile.dtype}: rescale the data")
-    i, j = np.unravel_index(np.argmin(finite), tile.shape)
+    slab = tile[span]
+    i, j = np.unravel_index(np.argmin(np.isfinite(slab)), slab.shape)
     rows, columns = place.box
-    row = rows.start + int(i)
+    row = rows.start + span.start + int(i)
     column = columns.start + int(j)
     if place.transposed:
         row, column = column, row
-    fault = "a NaN" if np.isnan(tile[i, j]) else "an infinity"
+    fault = "a NaN" if np.isnan(slab[i, j]) else "an infinity"
     return NotFiniteError(
         f"the {name} part has {fault} at row {row}, column {column} (counted from 0): "
         "fill in the missing values, or leave their rows out"

@@ -94,13 +94,17 @@ class Cut:
         """The bytes of a part's largest tile."""
         return tile_size(self.parts[part], self.layout.tiles[part], self.panel_height)
 
+    def panel_size(self, part: int) -> int:
+        """The bytes of a part's largest panel."""
+        return self.parts[part].size_of((self.panel_height, self.A_s.shape[1]))
+
     def reading_memory(self, parts: Sequence[int]) -> int:
         """What a task needs to multiply some parts: a tile being read, and the others it holds."""
         sizes = {part: self.tile_size(part) for part in parts}
         if self.layout.reads == 2:
             return max(self.parts[part].thin_footprint(size) for part, size in sizes.items())
         reading = max(self.parts[part].footprint(size) for part, size in sizes.items())
-        other_tiles = len(parts) * self.panel_height * self.row_bytes - min(sizes.values())
+        other_tiles = sum(map(self.panel_size, parts)) - min(sizes.values())
         return reading + other_tiles
 
     def lookahead_memory(self, resources: Resources) -> int:
@@ -137,4 +141,4 @@ def tile_size(part: BlockMatrix, shape: tuple[int, int], panel_height: int | Non
     width = min(max(width, part.granularity(1)), n)
     if panel_height:
         height = min(height, panel_height)
-    return height * width * part.dtype.itemsize
+    return part.size_of((height, width))

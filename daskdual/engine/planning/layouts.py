@@ -69,7 +69,7 @@ def adjoint_layouts(
     """
     m, n = adjoint.shape
     threads = resources.workers * resources.threads
-    one_tile = grown_tile_bytes(resources) // (n * adjoint.dtype.itemsize)
+    one_tile = grown_tile_bytes(resources) // _row_bytes([adjoint])
     preferred = max(one_tile, int(PREFERRED_FRAMES_ASPECT * _widest(steps)))
     floor = max(adjoint.granularity(0), int(MIN_FRAMES_ASPECT * _widest(steps)))
     for height in _halving(preferred, floor=floor):
@@ -90,16 +90,36 @@ def _even_split(part: BlockMatrix, count: int) -> Edges:
 def in_memory_layout(parts: Sequence[BlockMatrix], steps: Sequence[Step]) -> Layout:
     """Cut a matrix in memory into panels for this machine's threads.
 
-    A small or a broad one is one panel, whose products BLAS shares among them.
+    A small or a broad one is one panel, whose products BLAS shares among them. SciPy's sparse
+    products take one thread each, so a sparse matrix that is not small has a panel for each.
     """
     m, n = parts[0].shape
+    columns = _widest(steps)
     least_height = max(
-        IN_MEMORY_PANEL_BYTES // (n * parts[0].dtype.itemsize), IN_MEMORY_ASPECT * _widest(steps)
+        IN_MEMORY_PANEL_BYTES // _row_bytes(parts, columns=columns),
+        _worth_merging(parts, columns=columns, aspect=IN_MEMORY_ASPECT),
     )
     count = max(1, m // least_height // CPU_COUNT * CPU_COUNT)
+    if parts[0].sparsity and parts[0].nbytes > IN_MEMORY_PANEL_BYTES:
+        count = max(count, min(CPU_COUNT, m))
+    if any(part.sparsity and 0 not in part.divisible for part in parts):
+        count = 1
     panels = tuple(m * index // count for index in range(count + 1))
     whole = (m, n)
     return Layout(panels, tiles=(whole,) * len(parts), reads=1, lanes=1, fan_in=MAX_FAN_IN)
+
+
+def _row_bytes(parts: Sequence[BlockMatrix], columns: int = 1) -> int:
+    """The mean size of a row in the largest part. A sparse one takes less than its thin product."""
+    m, n = parts[0].shape
+    thin_row = min(columns, n) * parts[0].dtype.itemsize
+    return max(thin_row, *(part.nbytes // m for part in parts))
+
+
+def _worth_merging(parts: Sequence[BlockMatrix], *, columns: int, aspect: int) -> int:
+    """The rows of a panel that is so many times larger than the summary which it gives."""
+    summary_bytes = columns * parts[0].shape[1] * parts[0].dtype.itemsize
+    return aspect * summary_bytes // _row_bytes(parts, columns=columns)
 
 
 def _widest(steps: Sequence[Step]) -> int:
@@ -132,7 +152,7 @@ class _Cutter:
         self.whole_panels = any(step.whole_panels for step in steps)
         self.m, self.n = parts[0].shape
         self.itemsize = parts[0].dtype.itemsize
-        self.row_bytes = self.n * self.itemsize
+        self.row_bytes = _row_bytes(parts, columns=self.columns)
         self.threads = resources.workers * resources.threads
         self.max_height = math.ceil(self.m / (MIN_PANELS_PER_THREAD * self.threads))
         self.grown_tile_bytes = grown_tile_bytes(resources)
@@ -141,7 +161,7 @@ class _Cutter:
         self.tallest_part = max(parts, key=lambda part: part.granularity(0))
         self.chunk_height = self.tallest_part.granularity(0)
 
-        self.fan_in = fan_in_for(summary_bytes=self.row_bytes * self.columns)
+        self.fan_in = fan_in_for(summary_bytes=self.n * self.itemsize * self.columns)
 
     def one_read_layouts(self) -> Iterator[Layout]:
         """Layouts in which one task holds a whole panel, and so reads it once in a sweep."""
@@ -197,7 +217,7 @@ class _Cutter:
             TILES_PER_PANEL * self.grown_tile_bytes // self.row_bytes,
             self.max_height * MIN_PANELS_PER_THREAD // MIN_MERGED_PANELS_PER_THREAD,
         )
-        worth_merging = PREFERRED_ASPECT * self.columns
+        worth_merging = _worth_merging(self.parts, columns=self.columns, aspect=PREFERRED_ASPECT)
         return min(max(one_tile, several_tiles, worth_merging), self.max_height)
 
     def _leaves_threads_idle(self, panels: Edges) -> bool:
@@ -223,9 +243,11 @@ class _Cutter:
         """For each part, the shape of about so many entries to which its chunks are merged."""
         shapes = []
         for part in self.parts:
-            height = max(part.granularity(0), entries // part.granularity(1))
+            # A sparse tile of that size spans more entries than it stores.
+            spanned = entries * self.m * self.n * self.itemsize // max(part.nbytes, 1)
+            height = max(part.granularity(0), spanned // part.granularity(1))
             height = min(longest(panels), height)
-            width = max(1, entries // height)
+            width = max(1, spanned // height)
             shapes.append((height, width))
         return tuple(shapes)
 

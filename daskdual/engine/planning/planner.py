@@ -90,7 +90,7 @@ class Planner:
 
         # A decoded copy holds formed tiles, which may take more memory than implicit ones.
         A_s, *directions = self.parts
-        with_copy = replace(self, parts=[replace(A_s, implicit_tile=None), *directions])
+        with_copy = replace(self, parts=[A_s.as_copied(), *directions])
         if with_copy._can_hold(layout) or not A_s.slow_to_read:
             budget = with_copy._budget(layout)
             reads = self._reads_of_A_s(layout)

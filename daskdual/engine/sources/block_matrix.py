@@ -1,13 +1,25 @@
 """All that the engine knows of one part of a dual matrix."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from daskdual.arrays.boxes import Box
 from daskdual.engine.execution.graph import Node, inline
 from daskdual.engine.execution.placement import Resources
 from daskdual.engine.sources.source import Source
+from daskdual.linalg.implicit import Cast
 from daskdual.linalg.products import adjoint
+
+
+class Sparsity(NamedTuple):
+    """What a plan needs to know of a matrix whose tiles are formed only a slab at a time."""
+
+    entries: int | None  # that are stored. Of a linear operator neither they nor its norm are known
+    tile_bytes: Callable[[tuple[int, ...]], int]  # from a shape to the most that such a tile takes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +39,10 @@ class BlockMatrix(Source):
         The size of the decoded copy that the matrix is read from, or 0 if there is none.
     lacks_copy : bool
         Whether the matrix would be read from a decoded copy of its own, had there been room.
+    sparsity : Sparsity or None
+        If there is one, every pass takes the implicit tiles, and a size is that of stored entries.
+    in_memory : bool
+        Whether the values lie in this process, though the matrix is seen as a Dask array.
     """
 
     implicit_tile: Callable[[Box], Node] | None = None
@@ -34,6 +50,8 @@ class BlockMatrix(Source):
     for_workers: Callable[[Resources], "BlockMatrix"] | None = None
     copy_bytes: int = 0
     lacks_copy: bool = False
+    sparsity: Sparsity | None = None
+    in_memory: bool = False
 
     @classmethod
     def of(cls, source: Source) -> "BlockMatrix":
@@ -41,6 +59,42 @@ class BlockMatrix(Source):
         if isinstance(source, BlockMatrix):
             return source
         return cls(**vars(source))
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the values in memory, or of the stored entries."""
+        return self.size_of(self.shape)
+
+    @property
+    def is_operator(self) -> bool:
+        """Whether the matrix is known only by its products, so that its norm is not."""
+        return self.sparsity is not None and self.sparsity.entries is None
+
+    def size_of(self, shape: tuple[int, ...]) -> int:
+        """The most bytes that a tile of some shape takes."""
+        if self.sparsity:
+            return self.sparsity.tile_bytes(shape)
+        return math.prod(shape) * self.dtype.itemsize
+
+    def formed(self) -> "BlockMatrix":
+        """The matrix with dense tiles, for a pass that needs each as one array."""
+        return replace(self, sparsity=None, implicit_tile=None) if self.sparsity else self
+
+    def as_copied(self) -> "BlockMatrix":
+        """The matrix as a decoded copy holds it: formed, unless it is sparse."""
+        return self if self.sparsity else replace(self, implicit_tile=None)
+
+    def astype(self, dtype: np.dtype[Any]) -> "BlockMatrix":
+        """Cast the matrix to another dtype, a tile at a time. A sparse one stays so."""
+        if dtype == self.dtype:
+            return self
+        cast = replace(BlockMatrix.of(super().astype(dtype)), in_memory=self.in_memory)
+        read = self.implicit_tile
+        if not (self.sparsity and read):
+            return cast
+        return replace(
+            cast, implicit_tile=lambda box: inline(Cast, read(box), dtype), sparsity=self.sparsity
+        )
 
     def as_read_by(self, resources: Resources) -> "BlockMatrix":
         """The matrix as the given workers can read it fastest."""
@@ -59,8 +113,13 @@ class BlockMatrix(Source):
             conjugating = 2 * size if self.dtype.kind == "c" else 0
             return max(self.footprint(size), conjugating)
 
+        sparsity = self.sparsity
+        if sparsity:
+            upright_bytes = sparsity.tile_bytes
+            sparsity = sparsity._replace(tile_bytes=lambda shape: upright_bytes(shape[::-1]))
         return replace(
             self,
+            sparsity=sparsity,
             edges=self.edges[::-1],
             tile=_adjoint_tiles(self.tile),
             implicit_tile=_adjoint_tiles(self.implicit_tile) if self.implicit_tile else None,

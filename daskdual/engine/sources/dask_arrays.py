@@ -14,11 +14,14 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from daskdual.arrays.boxes import Box, Edges, longest, spans
 from daskdual.arrays.parts import Part
+from daskdual.arrays.views import formed, read_view
 from daskdual.arrays.zarr_access import read_zarr
+from daskdual.arrays.zeros import is_zeros
 from daskdual.engine.execution.graph import Graph, Node, first, inline, task
 from daskdual.engine.sources.block_matrix import BlockMatrix
-from daskdual.engine.sources.dask_graphs import graph_sources
+from daskdual.engine.sources.dask_graphs import graph_sources, sparse_graph_source
 from daskdual.engine.sources.source import Source, memory_source, tile_bytes
+from daskdual.engine.sources.sparse import in_memory_source
 from daskdual.engine.sources.zarr_arrays import zarr_source
 
 
@@ -45,6 +48,14 @@ def _direct_source(array: Part | Source) -> Source | None:
 def block_matrices(*arrays: Part | Source) -> list[BlockMatrix]:
     """Some matrices, as the engine reads them."""
     return [BlockMatrix.of(source) for source in sources_of(*arrays)]
+
+
+def needs_scheduler(*parts: Part) -> bool:
+    """Whether a job on some arrays runs on the active scheduler, and not in this process."""
+    lazy = [part for part in parts if isinstance(part, da.Array) and not is_zeros(part)]
+    if not lazy:
+        return any(isinstance(part, da.Array) for part in parts)
+    return not all(getattr(_underlying_source(part), "in_memory", False) for part in lazy)
 
 
 class SourceLayer(MaterializedLayer):
@@ -107,18 +118,29 @@ def _underlying_source(array: da.Array) -> Source | None:
 
     Layers are told by what they call: Dask names them after any function of the user's.
     """
+    source = _source_of_layer(array, array.name)
+    return None if source is None else source.astype(array.dtype)
+
+
+def _source_of_layer(array: da.Array, name: str) -> Source | None:
+    """The source of a layer in the graph of an array with the same chunks, if it has one."""
     graph = array.dask
-    name = array.name
-    if _layer_applies(graph, name, functions=[da.chunk.astype]):
-        (name,) = graph.dependencies[name]
     if source := getattr(graph.layers.get(name), "source", None):
         assert isinstance(source, Source)
-        return source.astype(array.dtype)
+        return source
+    if len(graph.dependencies.get(name, ())) != 1:
+        return None
+    (earlier,) = graph.dependencies[name]
+    if _layer_applies(graph, name, functions=[da.chunk.astype]) and name == array.name:
+        return _source_of_layer(array, earlier)
+    if _layer_applies(graph, name, functions=[formed]) and array.ndim == 2:
+        return sparse_graph_source(array, name=earlier)
+    if _layer_applies(graph, name, functions=[read_view]):
+        return in_memory_source(graph.layers[earlier][earlier])
     if _layer_applies(graph, name, functions=[read_zarr, da.core.getter, da.core.getter_nofancy]):
-        (original,) = graph.dependencies[name]
-        stored = graph.layers[original].get(original)
+        stored = graph.layers[earlier].get(earlier)
         if isinstance(stored, zarr.Array) and stored.shape == array.shape:
-            return zarr_source(stored).astype(array.dtype)
+            return zarr_source(stored)
     return None
 
 

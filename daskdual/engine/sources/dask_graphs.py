@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -13,11 +14,14 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
 from daskdual.arrays.boxes import Box, edges_of, extent, overlaps
-from daskdual.arrays.parts import Array
+from daskdual.arrays.parts import Array, working_dtype
+from daskdual.arrays.views import formed, is_sparse
 from daskdual.arrays.zarr_access import require_visible
 from daskdual.engine.execution.graph import Node, block, inline
+from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.provenance import graph_origin, local_stores
 from daskdual.engine.sources.source import Source
+from daskdual.engine.sources.sparse import sparse_blocks
 from daskdual.errors import InputError
 
 # The declared shape of a block, the part of it that a tile needs, and where that goes in the tile.
@@ -41,6 +45,37 @@ def graph_sources(arrays: Sequence[da.Array]) -> list[Source]:
         return _optimize(arrays)
 
     return [_graph_source(array, optimized_graph) for array in arrays]
+
+
+def sparse_graph_source(view: da.Array, *, name: str) -> BlockMatrix:
+    """The sparse blocks with a name in the graph of their view, which has the same chunks."""
+    array = da.Array(view.dask.cull_layers([name]), name, view.chunks, meta=view._meta)
+    optimized_graph = cache(partial(_optimize, [array]))
+
+    def block_at(index: tuple[int, ...]) -> Node:
+        graph = optimized_graph()
+        return block(graph.tasks, (name, *index), own=(name, *index) not in graph.dependencies)
+
+    matrix = sparse_blocks(
+        block_at,
+        edges=tuple(map(edges_of, array.chunks)),
+        entries=_stored_entries(array),
+        dtype=working_dtype(array.dtype),
+    )
+    return replace(matrix, origin=partial(graph_origin, array))
+
+
+def _stored_entries(array: da.Array) -> Array:
+    """How many entries each block stores. Only computing it shows that, so the count is kept."""
+    layer = array.dask.layers[array.name]
+    if not hasattr(layer, "stored_entries"):
+        counts = array.map_blocks(_count_entries, chunks=(1, 1), meta=np.empty((0, 0), int))
+        layer.stored_entries = counts.compute()
+    return np.asarray(layer.stored_entries)
+
+
+def _count_entries(block: Any) -> Array:
+    return np.array([[block.nnz if is_sparse(block) else block.size]])
 
 
 def _optimize(arrays: Sequence[da.Array]) -> _OptimizedGraph:
@@ -147,7 +182,7 @@ def _checked_block(data: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> A
     """A block as a plain array, with NaN where it is masked. It must be as it was declared."""
     if np.ma.is_masked(data):
         data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
-    values = np.asarray(data)
+    values = formed(data)
     if values.shape != shape or not np.can_cast(values.dtype, dtype, "same_kind"):
         raise InputError(
             f"a block of the Dask array is {values.dtype} of shape {values.shape}, but was "
