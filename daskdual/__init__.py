@@ -34,6 +34,7 @@ if _typing.TYPE_CHECKING:
     from daskdual.readers.matrices import open_dual
     from daskdual.result import DualNumber, DualSVD
     from daskdual.stores.results import open_svd
+    from daskdual.tables.centering import centered
     from daskdual.waves import Wave, find_waves
 
 __all__ = [
@@ -56,6 +57,7 @@ __all__ = [
     "Wave",
     "ccdsvd",
     "cdsvd",
+    "centered",
     "expected_error_bound",
     "find_waves",
     "from_timeseries",
@@ -82,6 +84,7 @@ _HOMES = (
     "readers.matrices",
     "decompose.accuracy",
     "decompose.exact",
+    "tables.centering",
     "fields.timeseries",
     "stores.results",
     "jobs.library",

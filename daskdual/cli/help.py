@@ -30,6 +30,10 @@ EXAMPLES = {
             arguments="svd model.mat response.zarr --variable K,dK --derivative --rank 5",
         ),
         Example(
+            aim="The PCA of a matrix whose rows are samples",
+            arguments="svd matrix.zarr pca.zarr --ordinary --center --rank 10",
+        ),
+        Example(
             aim="A plain SVD of one array, on two worker processes",
             arguments="svd matrix.zarr plain.zarr --ordinary --rank 10 --workers 2",
         ),

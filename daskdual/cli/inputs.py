@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from daskdual.cli.display import keep_secret
 from daskdual.cli.options import Purpose, option
 from daskdual.errors import InputError
-from daskdual.fields.options import MATRIX_FLAGS, FieldOptions, Flag
+from daskdual.fields.options import CENTERING_FLAGS, MATRIX_FLAGS, FieldOptions, Flag
 
 if TYPE_CHECKING:
     from daskdual.files.location import Location
@@ -54,7 +54,8 @@ def _reading_flags() -> Signature:
         "infinitesimal": Flag(str | None, "The file of A_i, if the input holds only A_s.", "PATH"),
         "ordinary": Flag(bool, "Take the input as one plain matrix, with no ε part."),
     }
-    of_any_input = {*flags, *MATRIX_FLAGS}
+    purposes = dict.fromkeys([*flags, *MATRIX_FLAGS], Purpose.INPUT)
+    purposes |= dict.fromkeys(CENTERING_FLAGS, Purpose.CENTERING)
     flags |= FieldOptions.flags()
     defaults = FieldOptions.defaults() | {"ordinary": False}
     parameters = []
@@ -63,7 +64,7 @@ def _reading_flags() -> Signature:
             "--" + name.replace("_", "-"),
             flag.help,
             metavar=flag.metavar,
-            purpose=Purpose.INPUT if name in of_any_input else Purpose.FIELD,
+            purpose=purposes.get(name, Purpose.FIELD),
         )
         parameters.append(
             Parameter(
@@ -92,6 +93,11 @@ class Reading:
     def is_field(self) -> bool:
         """Whether the input is to be paired with its time derivative."""
         return self.field_flags["time"] is not None
+
+    @property
+    def is_centered(self) -> bool:
+        """Whether means are to be taken off the input."""
+        return bool(self.field_flags["center"] or self.field_flags["standardize"])
 
     @property
     def is_default(self) -> bool:

@@ -17,6 +17,7 @@ class Purpose(StrEnum):
     ARGUMENTS = "Arguments"
     MODES = "What to compute"
     INPUT = "Reading the input"
+    CENTERING = "Centring a matrix or a field"
     FIELD = "Making a matrix of a space × time field"
     SEARCH = "The search for waves"
     LIMITS = "The errors to allow"

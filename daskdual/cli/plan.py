@@ -41,6 +41,8 @@ def plan(
         notes.append(
             "one more read comes first, for the means, the points to leave out and any copy"
         )
+    elif reading.is_centered:
+        notes.append("one more read comes first, for the means and the deviations of the columns")
     if len(job.sketches) > 1:
         largest_rank = job.sketches[-1].target.rank
         notes.append(

@@ -18,6 +18,7 @@ Gaps: TypeAlias = Literal["error", "interpolate"]
 
 ANOMALY_GROUPS = ("season", "month", "dayofyear", "hour", "year", "run")
 MATRIX_FLAGS = ("variable", "mask_invalid")  # the flags of a field that serve a matrix as well
+CENTERING_FLAGS = ("center", "standardize", "gaps")  # without --time, they treat each column
 STEPS_AHEAD = 2  # that the forward stencil reads after the step whose derivative it gives
 
 
@@ -62,7 +63,14 @@ class FieldOptions:
     scheme: Scheme = _option(
         "central", Flag(Scheme, "The differences that give the time derivative.")
     )
-    center: bool = _option(False, Flag(bool, "Subtract each point's mean over time."))
+    center: bool = _option(
+        False,
+        Flag(
+            bool,
+            "Subtract each column's mean, for a PCA. With --time, subtract each point's mean "
+            "over time.",
+        ),
+    )
     weights: Any = _option(
         None,
         Flag(
@@ -81,9 +89,21 @@ class FieldOptions:
         ),
     )
     detrend: bool = _option(False, Flag(bool, "Subtract each point's linear trend."))
-    standardize: bool = _option(False, Flag(bool, "Divide each point by its standard deviation."))
+    standardize: bool = _option(
+        False,
+        Flag(
+            bool,
+            "Centre each column, and divide it by its standard deviation. With --time, divide "
+            "each point by its own.",
+        ),
+    )
     gaps: Gaps = _option(
-        "error", Flag(Gaps, "What to do about values that are missing at some times.")
+        "error",
+        Flag(
+            Literal[Gaps, "mean"],
+            "What to do about missing values: interpolate those of a field in time, or give "
+            "those of a centred matrix their column's mean.",
+        ),
     )
     mask: Any = _option(
         None,
@@ -117,7 +137,9 @@ class FieldOptions:
         if self.scheme not in get_args(Scheme):
             raise InputError(f"scheme must be 'central' or 'forward', but is {self.scheme!r}")
         if self.gaps not in (None, *get_args(Gaps)):
-            raise InputError(f"gaps must be 'error' or 'interpolate', but is {self.gaps!r}")
+            raise InputError(
+                f"gaps must be 'error' or 'interpolate' for a field, but is {self.gaps!r}"
+            )
         if self.anomalies not in (None, *ANOMALY_GROUPS):
             choices = ", ".join(map(repr, ANOMALY_GROUPS))
             raise InputError(f"anomalies must be one of {choices}, but is {self.anomalies!r}")

@@ -15,7 +15,7 @@ from daskdual.engine.planning.planner import IDLE_WORKER_BYTES
 from daskdual.engine.sources.dask_arrays import block_matrices, needs_scheduler
 from daskdual.errors import InputError
 from daskdual.fields.opened import OpenedField
-from daskdual.fields.options import MATRIX_FLAGS, FieldOptions
+from daskdual.fields.options import CENTERING_FLAGS, MATRIX_FLAGS, FieldOptions
 from daskdual.fields.reading.data import FieldData
 from daskdual.files.changes import WHILE_READ, Watch
 from daskdual.files.globs import matches
@@ -24,6 +24,8 @@ from daskdual.files.location import Location
 from daskdual.files.urls import redact
 from daskdual.readers.matrices import open_dual
 from daskdual.result import DualSVD
+from daskdual.tables.centering import Uncentered
+from daskdual.tables.survey import planned_survey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +35,8 @@ class Input:
     Attributes
     ----------
     outline : DualArray
-        The matrix, as far as it is known before any read. That of a field has a row for each
-        point that may be valid, and serves only to plan.
+        The matrix, as far as it is known before any read. If a survey is to come, it serves
+        only to plan. That of a field has a row for each point that may be valid.
     origin : Origin
         The files that it is read from, and what else decides its values.
     flags : mapping or None
@@ -84,6 +86,9 @@ class Input:
                 path, infinitesimal, flags=flags, ordinary=ordinary, storage_options=storage_options
             )
             opened = cls.of(A)
+            if flags["center"] or flags["standardize"]:
+                table = Uncentered(X=A, standardize=flags["standardize"], gaps=flags["gaps"])
+                opened = _ToCenter(outline=table.outline(), origin=opened.origin, table=table)
         elif ordinary:
             raise InputError("--time makes A_i from the field: pass it or --ordinary, not both")
         elif infinitesimal is None:
@@ -173,6 +178,22 @@ class _FromField(Input):
         return A, {"files": file_records(data)}
 
 
+@dataclass(frozen=True, kw_only=True)
+class _ToCenter(Input):
+    """An input whose columns are centred, once a survey has found their means."""
+
+    table: Uncentered
+
+    def plan(self, sketch: Sketch, resources: Resources, scratch: Scratch | None) -> Plan:
+        """The plan of the centred matrix, whose memory covers the survey too."""
+        plan = super().plan(sketch, resources, scratch)
+        survey = plan_job(*planned_survey(self.table.surveyed), resources=resources, scratch=None)
+        return replace(plan, memory=max(plan.memory, survey.memory))
+
+    def read(self, scratch: Scratch | None = None) -> tuple[DualArray, dict[str, Any]]:
+        return self.table.centered(), {}
+
+
 def _given(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The flags that differ from their defaults."""
     defaults = FieldOptions.defaults()
@@ -187,10 +208,14 @@ def _open_matrix(
     ordinary: bool,
     storage_options: Mapping[str, Any],
 ) -> DualArray:
-    if set(_given(flags)) - set(MATRIX_FLAGS):
+    given = _given(flags)
+    if given.keys() - {*MATRIX_FLAGS, *CENTERING_FLAGS} or flags["gaps"] == "interpolate":
         raise InputError(
-            "--center and the other options of a field need --time: name the time axis"
+            "--weights, --gaps interpolate and the other options of a field need --time: name the "
+            "time axis"
         )
+    if "gaps" in given and not (flags["center"] or flags["standardize"]):
+        raise InputError("--gaps mean fills a matrix as it is centred: pass --center too")
     return open_dual(
         path,
         infinitesimal,

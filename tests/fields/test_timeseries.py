@@ -213,7 +213,8 @@ def test_the_command_takes_a_field_only_with_its_time(cli, tmp_path):
     arguments = ["svd", OSTIA, tmp_path / "out", "--rank", 6]
 
     cli(*arguments).refused("--time", "latitude")
-    cli(*arguments, "--center").refused("need --time")
+    cli(*arguments, "--center").refused("--time", "latitude")
+    cli(*arguments, "--detrend").refused("need --time")
 
 
 def test_a_data_array_that_was_not_decoded_is(tmp_path):

@@ -60,7 +60,8 @@ def ways_to_steer(cut: Cut, need: Need, *, cost: ReadCost) -> list[Steering]:
     is_adjoint = m < n
     single = m * n >= LEAST_ENTRIES_FOR_SINGLE and need.accuracy >= TIGHTEST_SINGLE_ACCURACY
     # An implicit tile is never formed, and so cannot be cast. That of an adjoint is, in blocks.
-    single_sweeps = single and (A_s.implicit_tile is None or is_adjoint) and not A_s.sparsity
+    can_be_cast = A_s.implicit_tile is None or is_adjoint or A_s.by_slabs
+    single_sweeps = single and can_be_cast and not A_s.sparsity
     # The solver needs A* A in double precision, so it would have to be formed twice.
     single_gram = single and not need.gram_solves
     has_gram = not (is_adjoint or A_s.is_operator)

@@ -117,7 +117,7 @@ def scaled_slabs(
     first_tile, first_place = tiles[0]
     panel_height = first_place.panel.stop - first_place.panel.start
     height = math.ceil(panel_height / math.ceil(panel_height / height))  # so that none is short
-    by_columns = not first_place.is_sparse and _lies_by_columns(first_tile)
+    by_columns = not first_place.is_sparse and _lies_by_columns(first_tile[:2])
     buffer = np.empty((height, first_place.columns), dtype, order="F" if by_columns else "C")
     for rows in spans(regular_edges(panel_height, height)):
         for tile, place in tiles:

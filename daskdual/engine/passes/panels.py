@@ -86,7 +86,8 @@ class Panels:
         """
         matrix = self.parts[part]
         is_sparse = matrix.sparsity is not None
-        read = (matrix.implicit_tile if thin or is_sparse else None) or matrix.tile
+        is_implicit = thin or is_sparse or matrix.by_slabs
+        read = (matrix.implicit_tile if is_implicit else None) or matrix.tile
         place = Place(
             part=part,
             box=box,

@@ -41,6 +41,8 @@ class BlockMatrix(Source):
         Whether the matrix would be read from a decoded copy of its own, had there been room.
     sparsity : Sparsity or None
         If there is one, every pass takes the implicit tiles, and a size is that of stored entries.
+    by_slabs : bool
+        Whether a dense implicit tile forms any slab of its rows alone, and so serves every pass.
     in_memory : bool
         Whether the values lie in this process, though the matrix is seen as a Dask array.
     """
@@ -51,6 +53,7 @@ class BlockMatrix(Source):
     copy_bytes: int = 0
     lacks_copy: bool = False
     sparsity: Sparsity | None = None
+    by_slabs: bool = False
     in_memory: bool = False
 
     @classmethod
@@ -78,7 +81,9 @@ class BlockMatrix(Source):
 
     def formed(self) -> "BlockMatrix":
         """The matrix with dense tiles, for a pass that needs each as one array."""
-        return replace(self, sparsity=None, implicit_tile=None) if self.sparsity else self
+        if not (self.sparsity or self.by_slabs):
+            return self
+        return replace(self, sparsity=None, implicit_tile=None)
 
     def as_copied(self) -> "BlockMatrix":
         """The matrix as a decoded copy holds it: formed, unless it is sparse."""

@@ -1,0 +1,1 @@
+"""Matrices of samples by features, whose columns are centred without being formed."""
