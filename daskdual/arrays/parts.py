@@ -11,6 +11,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
+from daskdual.arrays.on_disk import is_on_disk, read_lazily
 from daskdual.arrays.packing import DEFAULT_FILLS, SCALING, VALID_RANGE, Packing
 from daskdual.arrays.views import (
     InMemory,
@@ -145,6 +146,8 @@ def as_array(x: Any, mask_invalid: bool = False) -> Part:
 
     Missing and packed values of an xarray or a Zarr array are decoded.
     """
+    if is_on_disk(x):
+        x = read_lazily(x, most_loaded_bytes=MOST_LOADED_BYTES)
     # `isinstance` would import xarray, and asking an object itself for its `data` would load that.
     if hasattr(x, "dims") and hasattr(type(x), "data"):
         stored = as_array(_chunked_if_large(x).data)

@@ -118,6 +118,8 @@ def _describe_array(choice: "Choice", name: str) -> str:
     axes = zip_longest(variable.dims or (), variable.shape, fillvalue="")
     sizes = [f"{dim} {size:,}".strip() for dim, size in axes]
     notes = [" × ".join(sizes) or "one value"]
+    if variable.is_sparse:
+        notes.append("sparse")
     if units := _units_of(variable):
         notes.append(f"in {units}")
     if variable.unusable:
@@ -138,6 +140,7 @@ def _variable_as_json(name: str, variable: "Variable", *, is_candidate: bool) ->
         "shape": variable.shape,
         "dims": variable.dims,
         "units": _units_of(variable),
+        "sparse": variable.is_sparse,
         "unusable": variable.unusable,
         "candidate": is_candidate,
     }

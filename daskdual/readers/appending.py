@@ -1,4 +1,4 @@
-"""The steps at the end of a Zarr array that its writer has announced, and not yet written.
+"""What the writer of a Zarr array has announced and not written, such as the steps at its end.
 
 A writer extends the shape and the times first, and Zarr reads what is absent as the fill value.
 A *strip* is one chunk of space at all times.
@@ -10,13 +10,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import zarr
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore
 
 from daskdual.arrays.packing import Packing
 from daskdual.arrays.zarr_access import read_zarr, stored_chunks, zarr_attributes
 from daskdual.engine.sources.zarr_arrays import zarr_origin
 from daskdual.errors import AccessError, InputError
 from daskdual.files.guarded import guarded_read
-from daskdual.readers.zarr_stores import array_variable
+from daskdual.files.side_by_side import side_by_side
 
 Strip: TypeAlias = tuple[int, ...]  # its index along each axis of space
 
@@ -49,7 +51,7 @@ def unwritten_steps(array: "zarr.Array[Any]", axis: int, new_steps: int | None) 
     if first_new:
         is_dense = min(unbroken.values()) * chunk_steps >= first_new
     else:
-        is_dense = not has_holes and bool(new_steps or array_variable(array).dims)
+        is_dense = not has_holes and bool(new_steps or dimension_names(array))
     if is_dense and has_holes and not _fill_is_missing(array):
         raise InputError(
             f"{array.store_path} lacks a chunk among its new steps, and has later ones: run again "
@@ -66,6 +68,33 @@ def unwritten_steps(array: "zarr.Array[Any]", axis: int, new_steps: int | None) 
         probed = np.unique(np.linspace(0, len(strips) - 1, PROBED_STRIPS).astype(int))
         written -= max(_blank_steps(array, axis, strips[j], in_last_chunk) for j in probed)
     return length - written
+
+
+def absent_ranges(vector: "zarr.Array[Any]") -> list[tuple[int, int]]:
+    """The start and the stop of each chunk of a vector that its store lacks."""
+    (length,) = vector.shape
+    (size,) = stored_chunks(vector)
+    if not isinstance(size, int):
+        return []
+
+    def exists(number: int) -> bool:
+        chunk = vector.store_path / vector.metadata.encode_chunk_key((number,))
+        return guarded_read(chunk, lambda: sync(chunk.exists()))
+
+    listed = _present_chunks(vector, axis=0).get((), set())
+    unlisted = [number for number in range(-(-length // size)) if number not in listed]
+    found = side_by_side(exists, unlisted, remote=isinstance(vector.store, FsspecStore))
+    starts = [
+        number * size for number, is_there in zip(unlisted, found, strict=True) if not is_there
+    ]
+    return [(start, min(start + size, length)) for start in starts]
+
+
+def dimension_names(array: "zarr.Array[Any]") -> tuple[str, ...] | None:
+    """The names of an array's dimensions, if each has one."""
+    by_xarray: Any = array.attrs.get("_ARRAY_DIMENSIONS")
+    names = getattr(array.metadata, "dimension_names", None) or by_xarray
+    return tuple(names) if names and all(names) else None
 
 
 def _present_chunks(array: "zarr.Array[Any]", axis: int) -> dict[Strip, set[int]]:

@@ -16,7 +16,7 @@ from daskdual.errors import InputError
 from daskdual.readers import cf
 from daskdual.readers.matlab import CELL, STRUCT
 from daskdual.readers.series import WILDCARD, Series, series_among
-from daskdual.readers.variables import SPARSE, STEP_TIMES, Variable
+from daskdual.readers.variables import STEP_TIMES, Variable
 
 log = logging.getLogger("daskdual")
 
@@ -24,8 +24,6 @@ MAX_LISTED = 30  # variables in one message, which has to stay readable
 MAX_SHAPES = 4  # that are listed for one series
 MIN_SERIES = 4  # numbered arrays. Up to three may be the components of a vector, or its axes.
 MESH_COLUMNS = 4  # the corners of a tetrahedron; the table of a mesh's points has fewer
-# The arrays of a sparse matrix, as SciPy, AnnData and 10x Genomics store one.
-SPARSE_PARTS = ({"data", "indices", "indptr"}, {"data", "row", "col"})
 AXIS_NAMES = {*STEP_TIMES, "x", "y", "z", "lat", "lon", "latitude", "longitude"}
 BOUNDS_NAME = re.compile(r".*_(bnds|bounds)")
 
@@ -65,15 +63,8 @@ class Choice:
 
     @cached_property
     def arrays(self) -> dict[str, Variable]:
-        """The variables, with one entry for each series and for each sparse matrix."""
+        """The variables, with one entry for each series."""
         arrays = dict(self.variables)
-        for group in {posixpath.dirname(path) for path in arrays}:
-            for names in SPARSE_PARTS:
-                parts = [posixpath.join(group, name) for name in names]
-                if all(part in arrays for part in parts) and _is_sparse(parts, arrays):
-                    parts.append(posixpath.join(group, "shape"))
-                    arrays = {path: each for path, each in arrays.items() if path not in parts}
-                    arrays[group] = Variable.unreadable(SPARSE, count=math.inf)
         for pattern, series in self.series.items():
             for path in series:
                 arrays.pop(path, None)
@@ -122,7 +113,7 @@ class Choice:
         others = self.passed_over(names, dimension)
         if all(self.arrays[name].unusable and name not in self.series for name in names + others):
             listing = self.listing(names + others)
-            raise InputError(f"{place} holds no dense array of numbers: {listing}")
+            raise InputError(f"{place} holds no array of numbers: {listing}")
         if not self.is_clear(names, others):
             raise InputError(
                 f"{place} holds several variables: {self.listing(names + others)}. "
@@ -184,7 +175,7 @@ class Choice:
         if series := [name for name in names if name in self.series and self.is_readable(name)]:
             advice += f". The name {series[0]!r} reads those arrays as the time steps of a field"
         if any(self.arrays[name].unusable and name not in self.series for name in names):
-            advice += ". Only dense arrays of numbers can be read, so save any other as one"
+            advice += ". Only arrays of numbers can be read, so save any other as one"
         return advice
 
     def listing(self, names: Sequence[str] = ()) -> str:
@@ -215,11 +206,6 @@ def _as_one_entry(steps: Mapping[str, Variable]) -> Variable:
     )
 
 
-def _is_sparse(parts: Sequence[str], arrays: Mapping[str, Variable]) -> bool:
-    """Whether arrays with the names of a sparse matrix's parts are all vectors, as those are."""
-    return all(len(arrays[part].shape) == 1 for part in parts)
-
-
 def _is_matrix(array: Variable) -> bool:
     """Whether an array has two axes that are longer than 1, or may have."""
     long_axes = [length for length in array.shape if length > 1]
@@ -232,4 +218,4 @@ def describe(variable: Variable) -> str:
         return variable.unusable
     if not variable.shape:
         return "one number"
-    return " × ".join(map(str, variable.shape))
+    return " × ".join(map(str, variable.shape)) + (", sparse" if variable.is_sparse else "")

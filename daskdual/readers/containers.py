@@ -14,20 +14,16 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from daskdual.arrays.on_disk import packages_of
 from daskdual.arrays.parts import Part, as_array, working_dtype
 from daskdual.arrays.zarr_access import metadata_file
 from daskdual.errors import DaskDualError
 from daskdual.files.location import Location
 from daskdual.readers import cf, nifti, open_files, zarr_stores
 from daskdual.readers.contents import Contents
-from daskdual.readers.variables import SPARSE, Variable, numbers_in, why_unusable
+from daskdual.readers.variables import Variable, numbers_in, why_unusable
 
 LABELLING_PACKAGES = {"xarray", "pandas", "netCDF4", "h5py", "h5netcdf", "nibabel"}
-
-
-def packages_of(x: Any) -> set[str]:
-    """The packages that define the class of an object, and those that it derives from."""
-    return {base.__module__.partition(".")[0] for base in type(x).__mro__}
 
 
 def table_as_data_array(x: Any, expected: Sequence[str] = ()) -> Any:
@@ -83,8 +79,7 @@ def _mapping_contents(arrays: Mapping[Any, Any], *, mask_invalid: bool) -> Conte
     variables = {}
     for key, array in arrays.items():
         if what := _why_no_array(array):
-            shape = array.shape if what == SPARSE else ()
-            variables[str(key)] = Variable.unreadable(what, count=numbers_in(array), shape=shape)
+            variables[str(key)] = Variable.unreadable(what, count=numbers_in(array))
             continue
         contents = contents_of(array, mask_invalid=mask_invalid)
         chosen = contents.variables[contents.chosen or ""]
@@ -102,8 +97,6 @@ def _why_no_array(x: Any) -> str | None:
     """What an item of a dict is, if it is no array of plain values."""
     if not hasattr(x, "shape"):  # such as the header that `scipy.io.loadmat` adds
         return f"a Python {type(x).__name__}"
-    if hasattr(x, "nnz"):
-        return SPARSE
     if isinstance(x, np.ndarray) and x.dtype.kind in "OV":
         return why_unusable(x.shape, x.dtype)
     return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -146,6 +146,7 @@ class Contents:
             bounds=labels.bounds,
             dating={**variable.file_dates, **dating_attributes(variable.attributes)},
             store=store,
+            names=variable.names and partial(guarded_read, self.place, variable.names),
         )
 
     def _usable_variable(self, name: str) -> Variable:
@@ -161,7 +162,7 @@ class Contents:
         if variable.unusable or not (variable.shape or name == self.chosen):
             raise InputError(
                 f"{name!r} in {self.place} is {describe(variable)}: "
-                "save it as a dense array of numbers, or choose another variable"
+                "save it as an array of numbers, or choose another variable"
             )
         return variable
 

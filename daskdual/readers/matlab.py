@@ -14,12 +14,11 @@ from typing import IO, Any
 import numpy as np
 import scipy  # which loads its parts on first use
 
-from daskdual.arrays.parts import Array
-from daskdual.errors import InputError
+from daskdual.arrays.parts import Part, as_array
 from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
 from daskdual.readers.file_sources import DOUBLE_BYTES, require_room
-from daskdual.readers.variables import SPARSE, TEXT, Selection, Variable
+from daskdual.readers.variables import TEXT, Selection, Variable, why_unusable
 
 # In version 4 a matrix starts with five integers of four bytes, and then its name.
 V4_HEADER_BYTES = 20
@@ -34,7 +33,8 @@ SAVE_AS_HDF5 = "save it again in MATLAB with save(..., '-v7.3')"
 STRUCT = "a struct"
 CELL = "a cell"
 MAX_STRUCT_DEPTH = 8  # of structs within structs; links in a damaged file may run in a circle
-NOT_NUMERIC = {"char": TEXT, "string": TEXT, "sparse": SPARSE}  # by MATLAB's class
+NOT_NUMERIC = {"char": TEXT, "string": TEXT}  # by MATLAB's class
+MAY_BE_SPARSE = ("sparse", "logical")  # the classes under which SciPy lists a sparse matrix
 
 
 def is_version_4(head: bytes) -> bool:
@@ -51,8 +51,10 @@ def is_version_4(head: bytes) -> bool:
 
 
 def why_not_numeric(matlab_class: str) -> str | None:
-    """What a MATLAB class holds, in the words of a message, or None for dense numbers."""
-    if matlab_class in ("double", "single", "logical") or matlab_class.startswith(("int", "uint")):
+    """What a MATLAB class holds, in the words of a message, or None for numbers."""
+    if matlab_class in ("double", "single", *MAY_BE_SPARSE) or matlab_class.startswith(
+        ("int", "uint")
+    ):
         return None
     return NOT_NUMERIC.get(matlab_class, f"a {matlab_class}")
 
@@ -91,7 +93,13 @@ def matlab_variables(place: Location, expected: Sequence[str]) -> dict[str, Vari
             unusable = "empty"
         load = partial(_load, place, name=name, shape=shape, matlab_class=matlab_class)
         numbers = 0 if unusable in (STRUCT, CELL) else None  # what they hold is listed itself
-        variables[name] = Variable(shape=shape, load=load, unusable=unusable, numbers=numbers)
+        variables[name] = Variable(
+            shape=shape,
+            load=load,
+            unusable=unusable,
+            numbers=numbers,
+            is_sparse=matlab_class == "sparse",
+        )
 
     holders = [name for name, each in variables.items() if each.unusable in (STRUCT, CELL)]
     if isinstance(expected, Selection):
@@ -99,9 +107,14 @@ def matlab_variables(place: Location, expected: Sequence[str]) -> dict[str, Vari
         if set(expected.variables) <= variables.keys():
             holders = [name for name in holders if name in asked_for]
     for name in holders:
-        require_room(place, (place.fs.size(place.path) // DOUBLE_BYTES,), remedy=SAVE_AS_HDF5)
+        _require_room_for_file(place)
         variables |= _arrays_in(_read(place, name), path=name, depth=0)
     return variables
+
+
+def _require_room_for_file(place: Location) -> None:
+    """Refuse to load a variable of unknown size from a file that is too large."""
+    require_room(place, (place.fs.size(place.path) // DOUBLE_BYTES,), remedy=SAVE_AS_HDF5)
 
 
 def item_names(shape: tuple[int, ...]) -> list[str]:
@@ -119,7 +132,14 @@ def _arrays_in(item: Any, *, path: str, depth: int) -> dict[str, Variable]:
     The items of a cell are numbered from 1, and so is each field of an array of structs.
     """
     if scipy.sparse.issparse(item):
-        return {path: Variable.unreadable(SPARSE, shape=item.shape)}
+        return {
+            path: Variable(
+                shape=item.shape,
+                load=partial(as_array, item),
+                unusable=why_unusable(item.shape, item.dtype),
+                is_sparse=True,
+            )
+        }
     if not isinstance(item, np.ndarray) or depth > MAX_STRUCT_DEPTH:
         return {}
     if item.dtype.kind in "biufc" and item.size:
@@ -143,13 +163,18 @@ def _read(place: Location, name: str) -> Any:
         return scipy.io.loadmat(_BoundedFile(file), variable_names=[name])[name]
 
 
-def _load(place: Location, *, name: str, shape: tuple[int, ...], matlab_class: str) -> Array:
-    require_room(place, shape, remedy=SAVE_AS_HDF5)
+def _load(place: Location, *, name: str, shape: tuple[int, ...], matlab_class: str) -> Part:
+    if matlab_class in MAY_BE_SPARSE:
+        _require_room_for_file(place)
+    else:
+        require_room(place, shape, remedy=SAVE_AS_HDF5)
     data = _read(place, name)
-    if scipy.sparse.issparse(data):  # it was listed as logical
-        raise InputError(f"{name!r} in {place} is sparse: save full({name}) instead")
+    if scipy.sparse.issparse(data):
+        return as_array(data)
     if isinstance(data, str):  # SciPy's way to return a failure
         raise corrupt_error(place, data)
+    if matlab_class == "logical":  # which has taken only a byte for each value so far
+        require_room(place, shape, remedy=SAVE_AS_HDF5)
     dtype = np.dtype(np.float32 if matlab_class == "single" else np.float64)
     if data.dtype.kind == "c":
         dtype = np.result_type(dtype, 1j)

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from daskdual.arrays.parts import require_same_grid
-from daskdual.dual import DualArray, as_matrix, matrix_shape, with_variables
+from daskdual.arrays.parts import Array, require_same_grid
+from daskdual.dual import DualArray, Table, as_matrix, matrix_shape, with_field, with_variables
 from daskdual.errors import InputError
 from daskdual.files.globs import matches
 from daskdual.files.location import Location, PathLike
@@ -30,7 +30,7 @@ def open_dual(
     """Open a dual matrix, lazily where its format allows.
 
     The format is told by content: Zarr, NetCDF, HDF5, MATLAB, NIfTI, .npy or .npz. Fill values
-    and packing are decoded.
+    and packing are decoded, and a sparse matrix stays sparse. An AnnData file stands for its X.
 
     Parameters
     ----------
@@ -94,7 +94,7 @@ def _contents_of_one_file(place: Location, expected: Sequence[str]) -> Contents:
 
 def _load_part(contents: Contents, name: str | None, *, mask_invalid: bool) -> LabelledArray:
     """Load one part from a file of its own. The name is ignored if the file's array has none."""
-    if "" in contents.variables:
+    if "" in contents.variables and not (name and contents.holds(name)):
         name = None
     return contents.load(name, mask_invalid=mask_invalid)
 
@@ -105,7 +105,8 @@ def _open_ordinary(contents: Contents, names: Sequence[str], *, mask_invalid: bo
         _refuse_result(contents)
         names = _conventional_names(contents)
     matrix = _load_part(contents, names[0] if names else None, mask_invalid=mask_invalid)
-    return _named(as_matrix(matrix.array()), matrix)
+    values = matrix.array()
+    return _named(as_matrix(values[..., 0] if _is_stacked(matrix) else values), matrix)
 
 
 def _open_both_parts(contents: Contents, names: Sequence[str], *, mask_invalid: bool) -> DualArray:
@@ -161,9 +162,13 @@ def _conventional_names(contents: Contents) -> list[str]:
     return pairs[0] if len(pairs) == 1 else []
 
 
+def _is_stacked(array: LabelledArray) -> bool:
+    return array.data.ndim == 3 and array.data.shape[2] == 2
+
+
 def _unstacked(stacked: LabelledArray, place: Location | str) -> DualArray:
     """Split an m × n × 2 array into the two parts."""
-    if stacked.data.ndim == 3 and stacked.data.shape[2] == 2:
+    if _is_stacked(stacked):
         pairs = stacked.array()
         return _named(DualArray(pairs[..., 0], pairs[..., 1]), stacked)
     over_dims = f" over {stacked.dims}" if stacked.dims else ""
@@ -193,6 +198,28 @@ def _paired(*, standard: LabelledArray, infinitesimal: LabelledArray) -> DualArr
 
 
 def _named(A: DualArray, *arrays: LabelledArray) -> DualArray:
-    """Note the variables of a matrix for its summary, unless they have daskdual's own names."""
+    """Give a matrix the names of its rows and its columns, and note its variables for its summary.
+
+    The names that daskdual itself gives to variables are left out.
+    """
+    if labels := [array.names() for array in arrays if array.names]:
+        rows, columns = map(_common_labels, ("row", "column"), zip(*labels, strict=True))
+        A = with_field(A, Table(rows=rows, columns=columns))
     names = tuple(array.name for array in arrays if array.name)
     return with_variables(A, () if names in (OWN_NAMES, (ORDINARY_NAME,)) else names)
+
+
+def _common_labels(line: str, of_parts: Sequence[Array | None]) -> Array | None:
+    """The labels of the rows or of the columns, on which the parts that have any must agree."""
+    known = [labels for labels in of_parts if labels is not None]
+    if not known:
+        return None
+    (differing,) = (known[0] != known[-1]).nonzero()
+    if differing.size:
+        first = differing[0]
+        raise InputError(
+            f"{line} {first} is {str(known[0][first])!r} in the standard part, but "
+            f"{str(known[-1][first])!r} in the infinitesimal part: write both with the same names "
+            "in one order, as in change[adata.obs_names, adata.var_names]"
+        )
+    return known[0]

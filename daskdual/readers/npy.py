@@ -17,12 +17,14 @@ from daskdual.files.archives import MEMBER_HEADER, data_offset
 from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
 from daskdual.readers.file_sources import DOUBLE_BYTES, RawArray, require_room
+from daskdual.readers.sparse import with_sparse_matrices
 from daskdual.readers.variables import Variable, numbers_in_records, why_unusable
 
 # A member up to this size is loaded through zipfile, which checks its CRC.
 MAX_CHECKED_BYTES = 2**24
 # So much is read of a header, whatever length it claims. NumPy accepts no more than 10,000 bytes.
 MAX_HEADER_BYTES = 2**14
+UNCOMPRESS = "save it without compression, or unzip a dense array and pass its .npy file"
 
 
 def npy_variables(place: Location) -> dict[str, Variable]:
@@ -51,7 +53,7 @@ def npz_variables(place: Location) -> dict[str, Variable]:
                 unusable=why_unusable(raw.shape, raw.dtype),
                 numbers=numbers,
             )
-    return variables
+    return with_sparse_matrices(variables, lambda group: {}, place=place)
 
 
 def _read_header(place: Location, file: IO[bytes]) -> RawArray:
@@ -82,7 +84,7 @@ def _load_member(place: Location, member: zipfile.ZipInfo, *, shape: tuple[int, 
         if member.compress_type == zipfile.ZIP_STORED and member.file_size > MAX_CHECKED_BYTES:
             _seek_to_data(file, member)
             return _read_header(place, file).source()
-        require_room(place, shape, remedy="unzip it, and pass the .npy files inside")
+        require_room(place, shape, remedy=UNCOMPRESS)
         with zipfile.ZipFile(file) as archive, archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
 

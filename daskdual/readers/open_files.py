@@ -18,6 +18,7 @@ from daskdual.arrays.parts import Array
 from daskdual.errors import DaskDualError, InputError
 from daskdual.files.location import Location
 from daskdual.process import SharedSetting
+from daskdual.readers.anndata import with_matrices
 from daskdual.readers.contents import Contents
 from daskdual.readers.coordinates import dated_by_file
 from daskdual.readers.file_sources import require_room
@@ -41,7 +42,7 @@ def contents_of_open_file(node: Any) -> Contents:
     # netCDF4 looks any other name up among the attributes of the file.
     is_variable = hasattr(type(node), "dtype")
     contents, path = _of_h5py(node) if hasattr(type(node), "id") else _of_netcdf4(node)
-    if is_variable:
+    if is_variable or (path and path in contents.variables):  # a group may be a sparse matrix
         return replace(contents, chosen=path)
     if not path:
         return contents
@@ -65,11 +66,13 @@ def _of_h5py(node: Any) -> tuple[Contents, str]:
         file.flush()
     contents = _at_path(file.filename) if file.driver in ("sec2", "windows", "stdio") else None
     if contents is None:
-        variables = variables_in(file, place=Location(f"memory://{Path(file.filename).name}"))
+        place = Location(f"memory://{Path(file.filename).name}")
+        variables, groups = variables_in(file, place=place)
         for path, variable in variables.items():
             read = partial(_read_h5py, file, path)
             load = partial(_load_whole, read, variable.shape)
             variables[path] = replace(variable, load=load, read=read if variable.read else None)
+        variables = with_matrices(variables, lambda path: groups.get(path, {}), place=place)
         contents = Contents("the HDF5 file", variables)
     return contents, node.name.strip("/")
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from daskdual.arrays.boxes import Box
 from daskdual.arrays.parts import Array, Part
-from daskdual.engine.sources.dask_arrays import source_array
+from daskdual.engine.sources.dask_arrays import source_array, sources_of
 from daskdual.engine.sources.source import Source
 
 UNNAMED_DIM = "dim_"  # and its number: the name of an axis to which the input gives none
@@ -24,7 +24,6 @@ STEP_TIMES = ("time", "Time", "times", "sim_time", "t", "timestamp")
 
 # Why an array cannot be decomposed, in the words of a message.
 TEXT = "text"
-SPARSE = "sparse"
 RECORDS = "records"
 OBJECTS = "Python objects or text"
 NOT_NUMBERS = {"O": OBJECTS, "V": RECORDS, "M": "dates", "m": "durations"}  # by kind of dtype
@@ -92,6 +91,8 @@ class LabelledArray:
         The attributes, its own or its file's, that may say when it is. Their names are lower case.
     store : zarr.Array, optional
         The Zarr array that these values are read from, to which a writer may be appending.
+    names : callable, optional
+        Reads the names of a matrix's rows, and those of its columns. Either may be None.
     """
 
     data: Part | Source
@@ -108,6 +109,7 @@ class LabelledArray:
     bounds: Mapping[str, Coordinate] = field(default_factory=dict)
     dating: Mapping[str, str] = field(default_factory=dict)
     store: Any = None
+    names: Callable[[], Sequence[Array | None]] | None = None
 
     def array(self) -> Part:
         """The values as a NumPy or a Dask array."""
@@ -127,7 +129,7 @@ class Variable:
     load : callable
         Returns the stored numbers, as a source or a lazy array if the format allows.
     unusable : str, optional
-        What the variable is, if it is no dense array of numbers: "sparse", "text", ...
+        What the variable is, if it is no array of numbers: "text", "empty", ...
     numbers : float, optional
         About how many numbers it holds, if its shape does not tell. Infinite if that is unknown.
     dims : tuple of str, optional
@@ -156,6 +158,10 @@ class Variable:
         The map from an image's indices to the world.
     store : callable, optional
         Finds the Zarr array that these values are read from, if there is one.
+    is_sparse : bool
+        Whether it is a matrix of which only some entries are stored.
+    names : callable, optional
+        Reads the names of a matrix's rows, and those of its columns. Either may be None.
     """
 
     shape: tuple[int, ...]
@@ -175,6 +181,8 @@ class Variable:
     orientation: str | None = None
     affine: Array | None = None
     store: Callable[[], Any] | None = None
+    is_sparse: bool = False
+    names: Callable[[], Sequence[Array | None]] | None = None
 
     @classmethod
     def in_memory(cls, values: Array, **labels: Any) -> "Variable":
@@ -192,6 +200,16 @@ class Variable:
     ) -> "Variable":
         """An entry for something that cannot be read, so that it is not passed over in silence."""
         return cls(shape=shape, load=partial(np.empty, 0), unusable=what, numbers=count, dims=dims)
+
+    def values(self) -> Array:
+        """Read all the stored values at once."""
+        whole = tuple(slice(0, length) for length in self.shape)
+        if 0 in self.shape:
+            return np.empty(self.shape, int)
+        if self.read:
+            return np.asarray(self.read(whole))
+        (source,) = sources_of(self.load())
+        return np.asarray(source.tile(whole).compute())
 
     @property
     def count(self) -> float:

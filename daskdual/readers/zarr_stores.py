@@ -10,6 +10,7 @@ import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.codecs import ShardingCodec
+from zarr.core.sync import sync
 from zarr.storage import ZipStore
 
 from daskdual.arrays.boxes import Box
@@ -21,9 +22,12 @@ from daskdual.files.faults import is_denial
 from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
 from daskdual.files.zarr_hierarchy import Hierarchy, Node
+from daskdual.readers.anndata import is_anndata, with_matrices
+from daskdual.readers.appending import dimension_names
 from daskdual.readers.cf import ATTACHED, DESCRIBING, UNATTACHED_TIMES, auxiliary_names
 from daskdual.readers.coordinates import dated_by_file
 from daskdual.readers.ome import multiscales_of, with_axes
+from daskdual.readers.sparse import COMPRESSED
 from daskdual.readers.variables import (
     Selection,
     Variable,
@@ -73,13 +77,19 @@ def group_variables(group: zarr.Group) -> dict[str, Variable]:
         for path, node in sorted(members.items())
         if isinstance(node, zarr.Array)
     }
-    return _described_by_groups(variables, lambda path: dict(members.get(path, group).attrs))
+    return _described_by_groups(
+        variables, lambda path: dict(members.get(path, group).attrs), place=group.store_path
+    )
 
 
 def _described_by_groups(
-    variables: Mapping[str, Variable], attributes_of: Callable[[str], Mapping[str, Any]]
+    variables: Mapping[str, Variable],
+    attributes_of: Callable[[str], Mapping[str, Any]],
+    *,
+    place: object,
 ) -> dict[str, Variable]:
-    """Add what their groups say of some arrays: the time of a step, or the axes of an image."""
+    """Add what their groups say of some arrays: a step's time, an image's axes or a matrix."""
+    variables = with_matrices(variables, attributes_of, place=place)
     variables = dated_by_file(variables, attributes_of(""))
     return with_axes(with_step_times(variables, attributes_of), attributes_of)
 
@@ -87,7 +97,8 @@ def _described_by_groups(
 def zipped_variables(place: Location) -> dict[str, Variable]:
     """The Zarr arrays in a zip file."""
     root = Location("zip://", opened=ZipArchive.at(place), outer=f"::{place.url}")
-    return _variables(root, ZipStore(place.path, mode="r") if place.is_local else root.store())
+    store = sync(ZipStore.open(place.path, mode="r")) if place.is_local else root.store()
+    return _variables(root, store)
 
 
 def referenced_variables(place: Location) -> dict[str, Variable]:
@@ -121,7 +132,7 @@ def _open_arrays(
     }
     if list(variables) == [""]:
         return variables
-    return _described_by_groups(variables, lambda path: hierarchy.node(path).attributes)
+    return _described_by_groups(variables, lambda path: hierarchy.node(path).attributes, place=root)
 
 
 def _paths_to_open(hierarchy: Hierarchy, expected: Sequence[str]) -> list[str]:
@@ -129,6 +140,8 @@ def _paths_to_open(hierarchy: Hierarchy, expected: Sequence[str]) -> list[str]:
     if hierarchy.node("").kind == "array":
         return [""]
     named = [name.strip("/") for name in expected]
+    if hierarchy.is_remote and is_anndata(hierarchy.node("").attributes):
+        return _with_labels(hierarchy, _anndata_paths(hierarchy, expected))
     if hierarchy.is_remote and isinstance(expected, Selection):
         paths = _with_labels(hierarchy, named)
         variables = [name.strip("/") for name in expected.variables]
@@ -141,6 +154,16 @@ def _paths_to_open(hierarchy: Hierarchy, expected: Sequence[str]) -> list[str]:
         return _with_labels(hierarchy, paths + named)
     too_deep = [path for path in named if path.count("/") >= MAX_DEPTH and path not in paths]
     return paths + [path for path in too_deep if hierarchy.node(path).kind == "array"]
+
+
+def _anndata_paths(hierarchy: Hierarchy, expected: Sequence[str]) -> list[str]:
+    """Where the arrays of an AnnData store may be, even on a server that lists nothing."""
+    named = ["X", *(name.strip("/") for name in expected)]
+    paths = [*named, *(f"{name}/{part}" for name in named for part in COMPRESSED)]
+    for table in ("obs", "var", "raw/var"):
+        index = hierarchy.node(table).attributes.get("_index", "_index")
+        paths += [f"{table}/{index}", f"{table}/{index}/values"]
+    return [*_search(hierarchy, group=""), *paths]
 
 
 def _search(hierarchy: Hierarchy, *, group: str) -> Iterator[str]:
@@ -232,8 +255,6 @@ def _holds_times(path: str, attributes: Mapping[str, Any]) -> bool:
 def array_variable(array: "zarr.Array[Any]", place: Location | None = None) -> Variable:
     """The variable of one array. If its place is given, its files are checked as it is loaded."""
     attributes = zarr_attributes(array)
-    names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
-    dims = tuple(names) if names and all(names) else None
     read: Callable[[Box], Array] = partial(read_zarr, array)
     if array.dtype.kind in "Mm":  # NumPy's dates and durations, which count in their own unit
         attributes = _time_attributes(array.dtype)
@@ -243,7 +264,7 @@ def array_variable(array: "zarr.Array[Any]", place: Location | None = None) -> V
         load=partial(_load, array, place),
         unusable=why_unusable(array.shape, array.dtype),
         numbers=numbers_in_records(array.shape, array.dtype),
-        dims=dims,
+        dims=dimension_names(array),
         attributes=attributes,
         read=read,
         store=lambda: array,

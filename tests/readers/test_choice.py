@@ -175,11 +175,11 @@ def test_bounds_that_nothing_names_are_not_the_field():
         dd.from_timeseries(dataset.isel(x=0))
 
 
-def test_a_sparse_matrix_is_called_so_when_it_is_named(tmp_path):
+def test_a_sparse_matrix_without_a_shape_is_called_so_when_it_is_named(tmp_path):
     save_zarr(tmp_path / "cells", {"embedding": MESH, **SPARSE_GROUP})
 
     for source in (tmp_path / "cells", zarr.open_group(tmp_path / "cells")):
-        with pytest.raises(dd.InputError, match=r"'wanted' in .* is sparse"):
+        with pytest.raises(dd.InputError, match=r"'wanted' in .* is a sparse matrix with no"):
             dd.from_timeseries(source, variable="wanted")
 
 
@@ -257,3 +257,12 @@ def test_the_summary_of_a_matrix_names_its_variable(decompose, tmp_path, cli):
 
     assert "run/pressure" in A._repr_html_()
     assert "run/pressure" in cli("info", tmp_path / "out").out
+
+
+def test_ordinary_takes_the_standard_part_of_a_stacked_pair(tmp_path):
+    np.save(tmp_path / "pair.npy", np.stack([STEPS, STEPS[::-1]], axis=-1))
+
+    A = dd.open_dual(tmp_path / "pair.npy", ordinary=True)
+
+    assert_close(A.standard, STEPS, tol=0)
+    assert_close(A.infinitesimal, 0 * STEPS, tol=0)

@@ -6,7 +6,6 @@ import sys
 
 import numpy as np
 import pytest
-import scipy.sparse
 
 import daskdual as dd
 from daskdual.readers import file_sources
@@ -78,16 +77,10 @@ def test_several_candidates_are_listed(file_format, awkward_path):
         dd.open_dual(awkward_path, variable="salt")
 
 
-SPARSE = scipy.sparse.eye_array(3, format="csc")
-
-
 @pytest.mark.parametrize("variable", [None, "x"])
 @pytest.mark.parametrize(
     ("file_format", "value", "cause"),
     [
-        pytest.param("matlab 5", SPARSE, "sparse", id="sparse in matlab 5"),
-        pytest.param("matlab 5", SPARSE.astype(bool), "sparse", id="sparse logical in matlab 5"),
-        pytest.param("matlab 4", SPARSE, "sparse", id="sparse in matlab 4"),
         pytest.param("matlab 5", "words", "text", id="text in matlab 5"),
         pytest.param("matlab 5", {"field": 1}, "struct", id="struct in matlab 5"),
         pytest.param("matlab 5", np.zeros((0, 3)), "empty", id="empty in matlab 5"),
@@ -95,7 +88,7 @@ SPARSE = scipy.sparse.eye_array(3, format="csc")
         pytest.param("hdf5", np.array([[b"a", b"b"]]), "text", id="text in hdf5"),
     ],
 )
-def test_what_is_no_dense_matrix_is_named(file_format, value, cause, variable, awkward_path):
+def test_what_is_no_matrix_is_named(file_format, value, cause, variable, awkward_path):
     SINGLE[file_format](awkward_path, value)
 
     with pytest.raises(dd.InputError, match=cause):

@@ -50,6 +50,22 @@ def save_matlab73_cell(path, name, items, columns=1):
             cell[divmod(number, rows)] = file.create_dataset(f"#refs#/{-number}", data=item.T).ref
 
 
+def save_sparse_group(parent, name, matrix, **replacements):
+    """Add a CSR or CSC matrix to a group of h5py's or of Zarr's, as anndata does.
+
+    The `replacements` stand in for its arrays, and None leaves one out.
+    """
+    group = parent.create_group(name)
+    group.attrs.update({"encoding-type": f"{matrix.format}_matrix", "shape": matrix.shape})
+    for part in ("data", "indices", "indptr"):
+        values = replacements.get(part, getattr(matrix, part))
+        if values is not None and isinstance(group, h5py.Group):
+            group[part] = values
+        elif values is not None:
+            group.create_array(part, data=values, chunks=(16,))
+    return group
+
+
 def dataset(variables):
     """A dict of arrays as a Dataset, whose dimensions are a, b and c."""
     return xr.Dataset({name: (DIMS[: array.ndim], array) for name, array in variables.items()})

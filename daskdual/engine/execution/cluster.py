@@ -105,14 +105,17 @@ class ClusterExecutor(Executor):
             raise
 
     def _with_placement(self, graph: Graph) -> Any:
-        """The tasks of a graph, with a preferred worker for each that has a slot."""
+        """The tasks of a graph, with a preferred worker for each that has a slot.
+
+        Dask would hash a plain dict of tasks, which fails if one holds a variable of an open file.
+        """
         workers = sorted(self.client.nthreads()) if graph.slots else []
-        if len(workers) < 2:
-            return graph.tasks
-        preferred: defaultdict[Key, list[str]] = defaultdict(list)
-        for key, slot in graph.slots.items():
-            preferred[key] = [workers[slot % len(workers)]]
-        annotations = {"workers": preferred.__getitem__, "allow_other_workers": True}
+        annotations = None
+        if len(workers) > 1:
+            preferred: defaultdict[Key, list[str]] = defaultdict(list)
+            for key, slot in graph.slots.items():
+                preferred[key] = [workers[slot % len(workers)]]
+            annotations = {"workers": preferred.__getitem__, "allow_other_workers": True}
         layer = MaterializedLayer(graph.tasks, annotations=annotations)
         return HighLevelGraph(layers={graph.name: layer}, dependencies={graph.name: set()})
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from daskdual.arrays.on_disk import packages_of
 from daskdual.errors import InputError
 from daskdual.fields.axes import time_score
 from daskdual.fields.options import FieldOptions
@@ -17,7 +18,6 @@ from daskdual.files.side_by_side import side_by_side
 from daskdual.readers.containers import (
     LABELLING_PACKAGES,
     contents_of,
-    packages_of,
     table_as_data_array,
 )
 from daskdual.readers.contents import Contents

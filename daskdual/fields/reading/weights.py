@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from daskdual.arrays.on_disk import packages_of
 from daskdual.arrays.parts import Array, same_values
 from daskdual.errors import InputError
 from daskdual.fields.axes import latitude
@@ -20,7 +21,7 @@ from daskdual.fields.reading.inputs import FieldInput
 from daskdual.fields.reading.variable import FieldVariable
 from daskdual.files.globs import matches
 from daskdual.files.location import Location
-from daskdual.readers.containers import LABELLING_PACKAGES, contents_of, packages_of
+from daskdual.readers.containers import LABELLING_PACKAGES, contents_of
 from daskdual.readers.contents import Contents
 from daskdual.readers.variables import Coordinate, LabelledArray
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from daskdual.arrays.packing import DEFAULT_FILLS
 from daskdual.files.location import Location
+from daskdual.readers.anndata import GROUP_KEYS, with_matrices
 from daskdual.readers.cf import KNOWN_ATTRIBUTES, PROJECTION_MARKS
 from daskdual.readers.coordinates import dated_by_file, text
 from daskdual.readers.hdf5 import dimensions
@@ -38,13 +39,17 @@ PANDAS_BLOCK = re.compile(r"block\d+_values")
 
 def hdf5_variables(place: Location, sparse: SparseFile | None) -> dict[str, Variable]:
     """The datasets in all the groups of a file, and those that it links to."""
-    return with_file(place, sparse, partial(variables_in, place=place, sparse=sparse))
+    variables, groups = with_file(place, sparse, partial(variables_in, place=place, sparse=sparse))
+    return with_matrices(variables, lambda path: groups.get(path, {}), place=place)
 
 
 def variables_in(
     file: Any, *, place: Location, sparse: SparseFile | None = None
-) -> dict[str, Variable]:
-    """The datasets of a file that h5py has open, to be read from its place."""
+) -> tuple[dict[str, Variable], dict[str, dict[str, Any]]]:
+    """The datasets of a file that h5py has open, to be read from its place.
+
+    With them come those attributes of each group that may make a matrix of its datasets.
+    """
     objects = _objects_in(file)
     links = _links_in(file, known=objects)
     nodes = objects | links
@@ -91,7 +96,13 @@ def variables_in(
         return {} if node is None else _attributes(node, keys=STEP_TIMES)
 
     variables = dated_by_file(variables, file.attrs)
-    return with_step_times(variables, attributes_of) | _unreadable_among(nodes, file=file)
+    variables = with_step_times(variables, attributes_of) | _unreadable_among(nodes, file=file)
+    groups = {
+        decoded(path): _attributes(node, keys=GROUP_KEYS)
+        for path, node in {"": file, **nodes}.items()
+        if hasattr(node, "items")
+    }
+    return variables, groups
 
 
 def _unreadable_among(nodes: Mapping[str, Any], *, file: Any) -> dict[str, Variable]:
