@@ -11,7 +11,7 @@ from daskdual.arrays.boxes import Box, extent
 from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
 from daskdual.linalg.implicit import ImplicitMatrix
-from daskdual.linalg.norms import frobenius
+from daskdual.linalg.norms import frobenius, frobenius_of_blocks, slabs
 from daskdual.linalg.products import adjoint
 
 NORM_PROBES = 4  # random vectors, whose images show how large an operator is
@@ -50,8 +50,10 @@ class SparseTile(ImplicitMatrix):
         return np.asarray(self._by_columns[:, span].toarray())
 
     def norm(self) -> float:
-        """The Frobenius norm."""
-        return frobenius(self.matrix.data[:, None])
+        """The Frobenius norm, in double precision, as the other part of a pair may have that."""
+        entries = self.matrix.data[:, None]
+        double = np.result_type(self.dtype, np.float64)
+        return frobenius_of_blocks(np.asarray(entries[rows], double) for rows in slabs(entries))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.matrix.toarray())
