@@ -18,7 +18,7 @@ from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.linalg.products import double_precision, single_precision
 
 SWEEP_FLOPS = 4  # for each entry of A and column of W: two products, each a multiply and an add
-SPARSE_PRICE = 12  # of a flop in a sparse product, which no vector unit serves well
+SPARSE_PRICE = 4  # of a flop in a sparse product, which no vector unit serves well
 THIN_FLOPS = 100  # for each entry of A W, which takes more memory than a very sparse A
 BLOCK_FLOPS = 40  # for each entry of W and each of its columns, to orthonormalise it
 RAYLEIGH_RITZ_FLOPS = 500  # times the cube of the block's width, for each sweep
