@@ -83,7 +83,14 @@ class OperatorTile(ImplicitMatrix):
         rows, columns = self.box
         padded = np.zeros((self.operator.shape[0], len(thin)), self.dtype)
         padded[rows] = adjoint(thin)
-        return adjoint(self._checked(self.operator.rmatmat(padded))[columns])
+        try:
+            product = self.operator.rmatmat(padded)
+        except (NotImplementedError, TypeError) as error:  # SciPy raises either
+            raise InputError(
+                f"the LinearOperator has no rmatvec that works ({error}): give it the product "
+                "with its adjoint"
+            ) from error
+        return adjoint(self._checked(product)[columns])
 
     def premultiply_transpose(self, thin: Array) -> Array:
         """The product thin · Aᵀ."""

@@ -182,8 +182,9 @@ class Graph:
         label: str = "",
         indices: Sequence[tuple[int, ...]] = (),
         lookahead: Lookahead | None = None,
+        token: str | None = None,
     ) -> None:
-        self.token = uuid.uuid4().hex
+        self.token = token or uuid.uuid4().hex
         self.name = f"{label}-{self.token}"
         self.tasks: dict[Key, Any] = {}
         self.slots: dict[Key, int] = {}

@@ -1,7 +1,6 @@
 """The plan of a job: how the matrix is cut, what is kept where, and what that takes."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -73,6 +72,7 @@ class Plan:
     scratch: int
     tall: Literal["memory", "scratch", "spill"]
     copy: Literal["memory", "scratch"] | None
+    _size_of_A_s: int  # in bytes; of a sparse matrix, its stored entries
     _space_for_a_copy: int = 0  # the free space that a decoded copy lacks
 
     @property
@@ -100,7 +100,7 @@ class Plan:
         for step, listed in self._schedule:
             if STANDARD in step.parts and (step.likely or not (likely and step.optional)):
                 size += listed.bytes // len(step.parts)
-        return round(size / (math.prod(self.shape) * self.dtype.itemsize), 1)
+        return round(size / max(self._size_of_A_s, 1), 1)
 
     @property
     def _runs_every_pass(self) -> bool:
@@ -206,8 +206,7 @@ class Plan:
             return STORAGE_DESCRIPTIONS[self.copy]
         if not self._space_for_a_copy:
             return "none"
-        m, n = self.shape
-        decoded_again = self.bytes_read - m * n * self.dtype.itemsize
+        decoded_again = self.bytes_read - self._size_of_A_s
         return (
             f"none; {format_bytes(self._space_for_a_copy)} of scratch space on a file system "
             f"would save decoding up to {format_bytes(decoded_again)} again"

@@ -124,6 +124,7 @@ class Planner:
             scratch=keeping.on_disk,
             tall=keeping.tall,
             copy=keeping.copy,
+            _size_of_A_s=cut.A_s.nbytes,
             _space_for_a_copy=keeping.space_for_a_copy,
         )
 

@@ -39,14 +39,14 @@ def list_passes(steps: Sequence[Step], cut: Cut, *, copied: bool) -> tuple[Plann
 def _what_is_read(step: Step, cut: Cut, *, has_copy: bool) -> tuple[tuple[str, ...], int]:
     """The names of what one pass of a step reads, and the bytes."""
     sources = []
-    whole_reads = 0
+    size = 0
     for part in step.parts:
         matrix = cut.parts[part]
         if matrix.copy_bytes or (has_copy and part == STANDARD):
             sources.append(COPY_NAME)
-            whole_reads += 1
+            size += matrix.nbytes
         else:
             sources.append(PART_NAMES[min(part, INFINITESIMAL)])
             # A chunk is decoded again for each panel that cuts through it.
-            whole_reads += math.ceil(matrix.granularity(0) / cut.panel_height)
-    return tuple(dict.fromkeys(sources)), whole_reads * cut.A_s.nbytes
+            size += matrix.nbytes * math.ceil(matrix.granularity(0) / cut.panel_height)
+    return tuple(dict.fromkeys(sources)), size

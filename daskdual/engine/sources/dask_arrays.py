@@ -3,7 +3,9 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import dask.array as da
@@ -11,6 +13,7 @@ import numpy as np
 import zarr
 from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.typing import Key
 
 from daskdual.arrays.boxes import Box, Edges, longest, spans
 from daskdual.arrays.parts import Part
@@ -69,7 +72,23 @@ class SourceLayer(MaterializedLayer):
     keep_alive: object = None  # whatever must live as long as these tasks may run
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return MaterializedLayer, (self.mapping,)
+        return MaterializedLayer, (dict(self.mapping),)
+
+
+class _Tasks(Mapping[Key, Any]):
+    """Tasks that are built when they are first used. Those of a view may be very many."""
+
+    def __init__(self, build: Callable[[], Mapping[Key, Any]]) -> None:
+        self.built = cache(build)
+
+    def __getitem__(self, key: Key) -> Any:
+        return self.built()[key]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self.built())
+
+    def __len__(self) -> int:
+        return len(self.built())
 
 
 def as_dask(
@@ -81,16 +100,22 @@ def as_dask(
     keep_alive: object = None,
 ) -> da.Array:
     """A Dask array with a node for each block. Passes read its `source` instead, if it has one."""
-    grid = [spans(axis_edges) for axis_edges in edges]
-    indices = list(np.ndindex(*map(len, grid)))
-    graph = Graph([tile(box) for box in itertools.product(*grid)], label=name, indices=indices)
-    layer = SourceLayer(graph.tasks)
+    token = uuid.uuid4().hex
+
+    def build() -> Mapping[Key, Any]:
+        grid = [spans(axis_edges) for axis_edges in edges]
+        indices = list(np.ndindex(*map(len, grid)))
+        nodes = [tile(box) for box in itertools.product(*grid)]
+        return Graph(nodes, label=name, indices=indices, token=token).tasks
+
+    layer = SourceLayer(_Tasks(build) if source else build())
     layer.source = source
     layer.keep_alive = keep_alive
-    layers = HighLevelGraph(layers={graph.name: layer}, dependencies={graph.name: set()})
+    full_name = f"{name}-{token}"
+    layers = HighLevelGraph(layers={full_name: layer}, dependencies={full_name: set()})
     chunks = tuple(tuple(np.diff(axis_edges).tolist()) for axis_edges in edges)
     meta = np.empty((0,) * len(edges), dtype)
-    return da.Array(layers, name=graph.name, chunks=chunks, meta=meta)
+    return da.Array(layers, name=full_name, chunks=chunks, meta=meta)
 
 
 def source_array(source: Source, name: str, checks: Sequence[Callable[[], None]] = ()) -> da.Array:
@@ -114,40 +139,51 @@ def source_array(source: Source, name: str, checks: Sequence[Callable[[], None]]
 
 
 def _underlying_source(array: da.Array) -> Source | None:
-    """The source behind an array that is nothing but that source, or a cast of it.
-
-    Layers are told by what they call: Dask names them after any function of the user's.
-    """
-    source = _source_of_layer(array, array.name)
+    """The source behind an array that is nothing but that source, or a cast of it."""
+    source = _source_of_layer(array.dask, array.name, chunks=array.chunks)
     return None if source is None else source.astype(array.dtype)
 
 
-def _source_of_layer(array: da.Array, name: str) -> Source | None:
-    """The source of a layer in the graph of an array with the same chunks, if it has one."""
-    graph = array.dask
-    if source := getattr(graph.layers.get(name), "source", None):
+def _source_of_layer(graph: HighLevelGraph, name: str, *, chunks: Any) -> Source | None:
+    """The source of one layer of a graph, if it has one. A transpose of a sparse matrix has.
+
+    Layers are told by what they call: Dask names them after any function of the user's.
+    """
+    layer: Any = graph.layers.get(name)
+    if source := getattr(layer, "source", None):
         assert isinstance(source, Source)
         return source
-    if len(graph.dependencies.get(name, ())) != 1:
+    if len(graph.dependencies.get(name, ())) != 1 or not layer.collection_annotations:
         return None
     (earlier,) = graph.dependencies[name]
-    if _layer_applies(graph, name, functions=[da.chunk.astype]) and name == array.name:
-        return _source_of_layer(array, earlier)
-    if _layer_applies(graph, name, functions=[formed]) and array.ndim == 2:
-        return sparse_graph_source(array, name=earlier)
-    if _layer_applies(graph, name, functions=[read_view]):
+    dtype = layer.collection_annotations["dtype"]
+
+    if _layer_applies(layer, [da.chunk.astype]):
+        source = _source_of_layer(graph, earlier, chunks=chunks)
+        return None if source is None else source.astype(dtype)
+    if _layer_applies(layer, [np.transpose]) and _swaps_two_axes(layer) and dtype.kind == "f":
+        source = _source_of_layer(graph, earlier, chunks=chunks[::-1])
+        return source.adjoint() if isinstance(source, BlockMatrix) and source.sparsity else None
+    if _layer_applies(layer, [formed]) and len(chunks) == 2:
+        blocks = da.Array(graph.cull_layers([earlier]), earlier, chunks=chunks, dtype=dtype)
+        return sparse_graph_source(blocks)
+    if _layer_applies(layer, [read_view]):
         return in_memory_source(graph.layers[earlier][earlier])
-    if _layer_applies(graph, name, functions=[read_zarr, da.core.getter, da.core.getter_nofancy]):
+    if _layer_applies(layer, [read_zarr, da.core.getter, da.core.getter_nofancy]):
         stored = graph.layers[earlier].get(earlier)
-        if isinstance(stored, zarr.Array) and stored.shape == array.shape:
+        if isinstance(stored, zarr.Array) and stored.shape == tuple(map(sum, chunks)):
             return zarr_source(stored)
     return None
 
 
-def _layer_applies(graph: HighLevelGraph, name: str, *, functions: Sequence[object]) -> bool:
-    """Whether a layer applies one of the given functions to each block of one other layer."""
-    layer = graph.layers.get(name)
-    if not isinstance(layer, Blockwise) or len(graph.dependencies[name]) != 1:
+def _swaps_two_axes(layer: Any) -> bool:
+    _, of_input = layer.indices[0]
+    return len(of_input) == 2 and tuple(of_input) == layer.output_indices[::-1]
+
+
+def _layer_applies(layer: object, functions: Sequence[object]) -> bool:
+    """Whether a layer applies one of the given functions to each block of another."""
+    if not isinstance(layer, Blockwise):
         return False
     applied = getattr(layer.task, "func", None)
     applied = getattr(applied, "func", applied)  # it may be a `functools.partial`

@@ -47,9 +47,9 @@ def graph_sources(arrays: Sequence[da.Array]) -> list[Source]:
     return [_graph_source(array, optimized_graph) for array in arrays]
 
 
-def sparse_graph_source(view: da.Array, *, name: str) -> BlockMatrix:
-    """The sparse blocks with a name in the graph of their view, which has the same chunks."""
-    array = da.Array(view.dask.cull_layers([name]), name, view.chunks, meta=view._meta)
+def sparse_graph_source(array: da.Array) -> BlockMatrix:
+    """The source of a Dask array whose blocks are sparse."""
+    name = array.name
     optimized_graph = cache(partial(_optimize, [array]))
 
     def block_at(index: tuple[int, ...]) -> Node:

@@ -1,0 +1,242 @@
+"""Sparse matrices and linear operators give what their dense forms give, at their own cost."""
+
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import daskdual as dd
+from daskdual.engine.passes.decoded_copy import SparseCopy
+from daskdual.engine.sources.dask_arrays import source_array
+from daskdual.engine.sources.source import memory_source
+from daskdual.engine.sources.sparse import sparse_source
+from daskdual.linalg.sparse import SparseTile
+from tests.support.counts import log_counts
+from tests.support.sparse import sparse_blocks
+
+RANK = 3
+STEP = 1e-6
+
+
+def random_sparse(shape, seed, dtype=float):
+    generator = np.random.default_rng(seed)
+    values = generator.normal(size=shape) / np.arange(1, shape[1] + 1) ** 0.5
+    if np.dtype(dtype).kind == "c":
+        values = values * np.exp(1j * generator.normal(size=shape))
+    return scipy.sparse.csr_array(values * (generator.random(shape) < 0.15), dtype=dtype)
+
+
+def stored_as(X, axis, **overrides):
+    """A matrix as a reader would give it, with any of its three arrays replaced."""
+    compressed = X.tocsr() if axis == 0 else X.tocsc()
+    arrays = {name: getattr(compressed, name) for name in ("data", "indices", "indptr")} | overrides
+    source = sparse_source(
+        data=memory_source(arrays["data"]),
+        indices=memory_source(arrays["indices"]),
+        indptr=arrays["indptr"],
+        shape=X.shape,
+        axis=axis,
+        name="'X'",
+    )
+    return source_array(source, name="stored")
+
+
+KINDS = {
+    "csr": lambda X: X,
+    "csc matrix": scipy.sparse.csc_matrix,
+    "coo": scipy.sparse.coo_array,
+    "lil": scipy.sparse.lil_array,
+    "blocks of rows": lambda X: sparse_blocks(X, chunks=(25, -1)),
+    "grid of blocks": lambda X: sparse_blocks(X, chunks=(25, 20), kind=scipy.sparse.csc_array),
+    "stored csr": lambda X: stored_as(X, axis=0),
+    "stored csc": lambda X: stored_as(X, axis=1),
+    "operator": aslinearoperator,
+}
+
+
+def truncated(A):
+    U, S, Vh = np.linalg.svd(A, full_matrices=False)
+    return (U[:, :RANK] * S[:RANK]) @ Vh[:RANK]
+
+
+def assert_truncates(f, X, dX):
+    """Both parts are those of NumPy's truncated SVD, and of its central difference."""
+    A = X.toarray()
+    step = STEP * dX.toarray()
+    rebuilt = f.compute().reconstruct()
+    difference = (truncated(A + step) - truncated(A - step)) / (2 * STEP)
+    np.testing.assert_allclose(rebuilt.standard, truncated(A), atol=1e-7)
+    np.testing.assert_allclose(rebuilt.infinitesimal, difference, atol=1e-6)
+
+
+def decomposed(A):
+    return dd.rcdsvd(A, RANK, derivative=True, accuracy=1e-9, max_sweeps=30)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("shape", "dtype"), [((120, 45), float), ((45, 120), complex)])
+def test_a_pair_agrees_with_finite_differences(kind, shape, dtype):
+    X = random_sparse(shape, seed=0, dtype=dtype)
+    dX = random_sparse(shape, seed=1, dtype=dtype)
+    assert_truncates(decomposed((KINDS[kind](X), KINDS[kind](dX))), X, dX)
+
+
+@pytest.mark.parametrize("kind", ["csr", "grid of blocks", "operator"])
+def test_either_part_may_be_dense(kind):
+    X = random_sparse((120, 45), seed=0)
+    dX = random_sparse((120, 45), seed=1)
+    assert_truncates(decomposed((KINDS[kind](X), dX.toarray())), X, dX)
+    assert_truncates(decomposed((X.toarray(), KINDS[kind](dX))), X, dX)
+
+
+@pytest.mark.parametrize("kind", ["blocks of rows", "stored csr", "stored csc"])
+def test_on_worker_processes(kind, client):
+    X = random_sparse((120, 45), seed=0)
+    dX = random_sparse((120, 45), seed=1)
+    assert_truncates(decomposed((KINDS[kind](X), dX)), X, dX)
+
+
+@pytest.mark.parametrize("kind", ["csr", "stored csc", "operator"])
+def test_the_other_functions_take_it(kind):
+    X = random_sparse((120, 45), seed=0)
+    dX = random_sparse((120, 45), seed=1)
+    pair = KINDS[kind](X), KINDS[kind](dX)
+    dense = X.toarray(), dX.toarray()
+    f = dd.cdsvd(dense, rank=RANK)
+    np.testing.assert_allclose(dd.cdsvd(pair, rank=RANK).S.infinitesimal, f.S.infinitesimal)
+    np.testing.assert_allclose(dd.relative_errors(pair, f), dd.relative_errors(dense, f))
+    np.testing.assert_allclose(dd.norm(dd.DualArray(*pair)), dd.norm(dd.DualArray(*dense)))
+    np.testing.assert_allclose(dd.qr(pair)[1].standard, dd.qr(dense)[1].standard, atol=1e-12)
+    assert_truncates(dd.jvp(f, *pair, accuracy=1e-9, max_sweeps=30), X, dX)
+    left, right = dd.vjp(f, pair[0], S=np.ones(RANK))
+    np.testing.assert_allclose(np.vdot(left @ right.T, dense[1]), f.S.infinitesimal.sum())
+
+
+@pytest.mark.parametrize("kind", ["csr", "operator"])
+def test_a_matrix_in_memory_gives_factors_in_memory(kind):
+    f = dd.rcdsvd((KINDS[kind](random_sparse((120, 45), seed=0)), np.ones((120, 45))), RANK)
+    assert isinstance(f.U.standard, np.ndarray)
+
+
+def test_a_floor_of_noise_converges_at_the_defaults():
+    X = log_counts(cells=3000, genes=300, filled=0.08)
+    expected = np.linalg.svd(X.toarray().astype(float), compute_uv=False)[:40]
+    np.testing.assert_allclose(dd.rcdsvd(X, 40).S.standard, expected, rtol=1e-5)
+
+
+def huge(cells=200_000, genes=50_000):
+    """A diagonal matrix that would take 80 GB if it were dense, with σ_j = 1 / j²."""
+    return scipy.sparse.diags_array(1 / np.arange(1, genes + 1) ** 2, shape=(cells, genes))
+
+
+@pytest.mark.parametrize("kind", ["csr", "stored csr", "stored csc"])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_nothing_is_made_dense(kind, transposed):
+    A = dd.DualArray(KINDS[kind](huge()))
+    A = A.T if transposed else A
+    assert dd.plan(A, rank=2).passes[0].bytes < 2**21
+    tracemalloc.start()
+    try:
+        f = dd.rcdsvd(A, rank=2, oversampling=4)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(f.S.standard, [1, 1 / 4])
+    assert peak < 2**28
+
+
+def test_a_plan_allows_for_the_fullest_rows():
+    full_rows = scipy.sparse.csr_array(np.ones((1000, 100)))
+    X = scipy.sparse.vstack([scipy.sparse.csr_array((99_000, 100)), full_rows], format="csr")
+    view = stored_as(X, axis=0)
+    source = view.dask.layers[view.name].source
+    assert source.size_of((1000, 100)) >= full_rows.data.nbytes + full_rows.indices.nbytes
+    assert source.nbytes < 2 * source.size_of((1000, 100))
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 2**16), axis=st.integers(0, 1), in_memory=st.booleans())
+def test_unsorted_and_repeated_indices_are_summed_and_left_as_they_were(seed, axis, in_memory):
+    generator = np.random.default_rng(seed)
+    shape = tuple(generator.integers(2, 9, size=2))
+    indptr = np.append(0, np.cumsum(generator.integers(0, 12, size=shape[axis])) + 1)
+    indices = generator.integers(shape[1 - axis], size=indptr[-1])
+    data = generator.integers(100, 127, size=indptr[-1]).astype(np.int8)  # whose sums overflow
+    kind = [scipy.sparse.csr_array, scipy.sparse.csc_array][axis]
+    X = kind((data.copy(), indices.copy(), indptr), shape=shape)
+    dense = kind((data.astype(float), indices.copy(), indptr.copy()), shape=shape).toarray()
+
+    f = dd.rcdsvd(X if in_memory else stored_as(X, axis), rank=1)
+    np.testing.assert_allclose(f.S.standard, np.linalg.norm(dense, 2))
+    np.testing.assert_allclose(f.norms[0], np.linalg.norm(dense))
+    np.testing.assert_array_equal(X.indices, indices)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"indices": np.array([0, 1, 3])}, "'X' has the index 3, but 3 columns"),
+        ({"indices": np.array([0, -1, 2])}, "'X' has the index -1"),
+        ({"indices": np.array([0, 1])}, r"indices of shape \(2,\)"),
+        ({"indptr": np.array([0, 2, 1, 3])}, "do not rise from 0"),
+        ({"indptr": np.array([0, 1, 2, 4])}, "end at 4, but it stores 3 entries"),
+        ({"indptr": np.array([0, 1, 3])}, "not 4 integers"),
+        ({"data": np.array([1, np.nan, 1])}, "a NaN at row 1, column 1"),
+    ],
+)
+def test_a_damaged_matrix_is_named(arrays, message):
+    with pytest.raises(dd.InputError, match=message):
+        dd.rcdsvd(stored_as(scipy.sparse.eye_array(3), axis=0, **arrays), rank=1)
+
+
+def test_an_index_outside_a_matrix_in_memory_is_refused():
+    X = scipy.sparse.eye_array(3, format="csc")
+    X.indices[1] = 10**6
+    with pytest.raises(dd.InputError, match="the index 1000000, but 3 rows"):
+        dd.rcdsvd(X, rank=1)
+
+
+def test_sparse_blocks_that_were_declared_dense_are_read_all_the_same():
+    X = random_sparse((120, 45), seed=0).toarray()
+    blocks = da.from_array(X, chunks=(25, -1)).map_blocks(scipy.sparse.csr_matrix, meta=X[:0, :0])
+    np.testing.assert_allclose(dd.rcdsvd(blocks, rank=1).S.standard, np.linalg.norm(X, 2))
+
+
+def test_a_copy_of_a_sparse_tile_is_mapped_and_not_formed(tmp_path):
+    X = random_sparse((120, 45), seed=0)
+    copy = SparseCopy(directory=tmp_path, dtype=X.dtype)
+    copy.write((0,), SparseTile(X))
+    tile = copy.read((0,))
+    np.testing.assert_array_equal(np.asarray(tile), X.toarray())
+    assert not tile.matrix.data.flags.writeable
+    assert copy.file((0,)).stat().st_size < X.toarray().nbytes / 3
+
+
+def test_what_needs_the_norm_of_an_operator_is_nan(tmp_path):
+    X = random_sparse((120, 45), seed=0)
+    dd.rcdsvd(aslinearoperator(X), RANK).to_zarr(tmp_path / "modes.zarr")
+    f = dd.open_svd(tmp_path / "modes.zarr")
+    assert np.isnan([f.norms[0], f.errors.re1, *f.variance_fraction]).all()
+    assert (f.residuals < 1e-4).all()
+    with pytest.raises(dd.InputError, match="a tolerance needs the norm"):
+        dd.rcdsvd(aslinearoperator(X), tol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("products", "message"),
+    [
+        ({"rmatvec": lambda y: y}, "not the adjoint"),
+        ({}, "has no rmatvec"),
+        ({"rmatvec": lambda y: y * np.nan}, "gives a NaN"),
+        ({"rmatvec": lambda y: y * 1j}, "gives complex128, but was declared float64"),
+    ],
+)
+def test_a_faulty_operator_is_named(products, message):
+    operator = LinearOperator((30, 30), matvec=lambda x: np.cumsum(x), dtype=float, **products)
+    with pytest.raises(dd.InputError, match=message):
+        dd.rcdsvd(operator, rank=2)
