@@ -111,7 +111,7 @@ def _align(part: Any, *, to: Any) -> Any:
 
     Labelled parts are paired by their labels, and not by position.
     """
-    if not (hasattr(part, "coords") and hasattr(to, "coords")):
+    if not (hasattr(part, "indexes") and hasattr(to, "indexes")):
         return part
     for dim in set(part.indexes) & set(to.indexes):
         require_same_grid(dim, part[dim].values, to[dim].values)
