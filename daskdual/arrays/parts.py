@@ -36,6 +36,8 @@ COORDINATE_ROUNDING = 2 * np.finfo(np.float32).eps
 # difference must also be so many times smaller than a step of the grid.
 STEP_TO_TOLERANCE_RATIO = 100
 MOST_LOADED_BYTES = 2**25  # of a file that is read at once. A small job is faster in memory.
+# A container with one of these methods has yet to compute or to read its values.
+LAZY_METHODS = ("collect", "compute", "execute", "to_batches", "read_all", "iter_batches")
 
 
 def working_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
@@ -153,7 +155,7 @@ def as_array(x: Any, mask_invalid: bool = False) -> Part:
         stored = as_array(_chunked_if_large(x).data)
         attributes = _xarray_attributes(x, mask_invalid=mask_invalid)
         return _decode(stored, attributes, mask_invalid=mask_invalid)
-    if hasattr(x, "magnitude"):  # a quantity of pint's
+    if hasattr(type(x), "magnitude"):  # a quantity of pint's
         return as_array(x.magnitude, mask_invalid)
     if isinstance(x, zarr.Array):
         working_dtype(x.dtype)  # refuses a dtype that cannot be decomposed
@@ -203,6 +205,13 @@ def _as_plain_dask_array(array: da.Array) -> Part:
 
 
 def _as_numpy_array(value: Any) -> Array:
+    kind = type(value)
+    package = kind.__module__.partition(".")[0]
+    if package not in ("daskdual", "xarray") and any(hasattr(kind, name) for name in LAZY_METHODS):
+        raise InputTypeError(
+            f"a {kind.__name__} of {package} is lazy, and would be loaded whole: pass a Dask array "
+            "or a Dask DataFrame, open its Parquet files with open_dual, or load it yourself"
+        )
     if np.ma.is_masked(value):
         raise InputError("the array has masked entries: fill them, or leave their rows out")
     try:

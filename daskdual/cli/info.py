@@ -28,6 +28,7 @@ def info(
     With the options that `svd` would take, it describes the matrix that they make of the file.
     """
     from daskdual.files.globs import matches
+    from daskdual.readers.parquet import parquet_files
     from daskdual.stores.results import is_result, open_svd
 
     place = storage.place(path)
@@ -37,7 +38,7 @@ def info(
     try:
         A = reading.open(path, storage).outline
     except InputError as error:
-        if not reading.is_default or isinstance(error, CorruptError):
+        if not reading.is_default or isinstance(error, CorruptError) or parquet_files(place):
             raise
         _show_variables(matches(place), as_json=as_json)
         return

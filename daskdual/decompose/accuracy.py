@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from daskdual.arrays.parts import Array
 from daskdual.decompose.arguments import checked_integer
 from daskdual.dual import DualArray, as_matrix, live_parts, matrix_shape
+from daskdual.dual.labels import labels_of, matched
 from daskdual.engine.passes.comparison import Compare, Comparison, compare
 from daskdual.engine.passes.opening import open_operator
 from daskdual.engine.sources.dask_arrays import needs_scheduler
@@ -88,8 +89,8 @@ def relative_errors(A: Any, f: DualSVD) -> RelativeErrors:
     >>> relative_errors(A, ccdsvd(A, rank=1))
     RelativeErrors(re1=0.6, re2=0.0)
     """
-    A = as_matrix(A)
-    m, n = require_same_shape(A, f)
+    A = as_matrix_of(f, A)
+    m, n = A.shape
     long = f.V if m < n else f.U
     short = f.U if m < n else f.V
     if not needs_scheduler(*live_parts(A)):
@@ -180,9 +181,10 @@ def expected_error_bound(singular_values: ArrayLike, rank: int, oversampling: in
     return math.sqrt(1 + r / (p - 1)) * math.hypot(*tail)
 
 
-def require_same_shape(A: DualArray, f: DualSVD) -> tuple[int, int]:
-    """The shape of A, of which f must be a decomposition."""
-    m, n = matrix_shape(A)
+def as_matrix_of(f: DualSVD, A: Any) -> DualArray:
+    """A matrix of which f must be a decomposition, in the order of the labels that f has."""
+    matrix: DualArray = matched(as_matrix(A), labels_of(f), "the matrix")
+    m, n = matrix_shape(matrix)
     if not isinstance(f, DualSVD):
         raise InputTypeError(f"expected a DualSVD, but got a {type(f).__name__}")
     if f.shape != (m, n):
@@ -190,7 +192,7 @@ def require_same_shape(A: DualArray, f: DualSVD) -> tuple[int, int]:
             f"the result is of a {f.shape[0]} × {f.shape[1]} matrix, but this one is {m} × {n}: "
             "pass the matrix that it was computed from"
         )
-    return m, n
+    return matrix
 
 
 def residual_limits(f: DualSVD) -> Array:

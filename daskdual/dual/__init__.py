@@ -3,15 +3,13 @@
 from daskdual.dual.array import (
     DualArray,
     array_rows,
-    as_matrix,
-    highest_rank,
     is_lazy,
     is_ordinary,
     live_parts,
-    matrix_shape,
     with_field,
     with_variables,
 )
+from daskdual.dual.matrix import as_matrix, highest_rank, matrix_shape
 from daskdual.dual.table import Table, table_of
 
 __all__ = [

@@ -17,6 +17,8 @@ from daskdual.arrays.parts import Part, as_array, as_part, as_parts, joint_graph
 from daskdual.arrays.printing import printed, shape_in_words
 from daskdual.arrays.zeros import is_zeros, zeros_like
 from daskdual.dual.description import Description, after_indexing, after_scaling
+from daskdual.dual.labels import common_labels, labelled_parts, labels_of, matched
+from daskdual.dual.table import table_of
 from daskdual.errors import InputError, InputTypeError
 from daskdual.text.markup import html_table
 
@@ -29,10 +31,11 @@ class DualArray:
 
     A matrix from `from_timeseries` carries its field: the grid, the times and the fit. A copy, a
     real multiple and a slice in time keep that. Any other operation gives a plain matrix.
+    One from a data frame carries its labels, by which its parts and other operands are matched.
 
     Parameters
     ----------
-    standard, infinitesimal : NumPy, Dask or Zarr array
+    standard, infinitesimal : NumPy, Dask or Zarr array, or data frame
         The two parts, of one shape. Both are promoted to the first of float32, float64,
         complex64 and complex128 that holds them; integers and booleans count as float64.
         Dask chunks of unknown size are measured here, which computes them once.
@@ -50,12 +53,15 @@ class DualArray:
     __array_ufunc__ = None  # makes `ndarray @ dual` defer to this class
 
     def __init__(self, standard: Any, infinitesimal: Any = ...) -> None:
-        if infinitesimal is ...:  # not None, which may be a part that is missing by mistake
-            A_s = as_part(standard)
+        # None is not the default, as it may be a part that is missing by mistake.
+        given = [standard] if infinitesimal is ... else [standard, infinitesimal]
+        parts, table = labelled_parts(given)
+        if infinitesimal is ...:
+            A_s = as_part(*parts)
             self._parts = A_s, zeros_like(A_s)
         else:
-            self._parts = as_parts(standard, infinitesimal)
-        self._field: Description | None = None
+            self._parts = as_parts(*parts)
+        self._field: Description | None = table
         self._variables: tuple[str, ...] = ()  # of the file that `open_dual` has read it from
 
     @property
@@ -87,12 +93,13 @@ class DualArray:
     @property
     def T(self) -> DualArray:
         """The transpose."""
-        return self._map(lambda part: part.T)
+        return with_field(self._map(lambda part: part.T), common_labels(labels_of(self)[::-1]))
 
     @property
     def H(self) -> DualArray:
         """The conjugate transpose."""
-        return self.T._map(lambda part: part.conj()) if self.dtype.kind == "c" else self.T
+        A = self.T
+        return with_field(A._map(lambda part: part.conj()), A._field) if A.dtype.kind == "c" else A
 
     def compute(self, **options: Any) -> DualArray:
         """Compute both parts, and return them in NumPy arrays. Options go to Dask."""
@@ -166,13 +173,14 @@ class DualArray:
         A_s, A_i = self._parts
         B_s, B_i = self._parts_of_operand(other)
         product = self._outcome(other, A_s * B_s, lambda: A_i * B_s + A_s * B_i)
-        return with_field(product, after_scaling(self._field, other))
+        return with_field(product, after_scaling(self._field, other) or product._field)
 
     def __truediv__(self, other: Any) -> DualArray:
         B_s, B_i = self._parts_of_operand(other)
         ratio = self.standard / B_s
         quotient = self._outcome(other, ratio, lambda: (self.infinitesimal - ratio * B_i) / B_s)
-        return with_field(quotient, after_scaling(self._field, other, divide=True))
+        field = after_scaling(self._field, other, divide=True)
+        return with_field(quotient, field or quotient._field)
 
     def __rtruediv__(self, other: Any) -> DualArray:
         B_s, _ = self._parts_of_operand(other)  # a dual operand would have done the division
@@ -181,14 +189,16 @@ class DualArray:
 
     def _outcome(self, other: Any, standard: Part, infinitesimal: Callable[[], Part]) -> DualArray:
         """The result of an operation, whose ε part is worked out only if an operand has one."""
-        if is_ordinary(self) and is_ordinary(other):
-            return DualArray(standard)
-        return DualArray(standard, infinitesimal())
+        is_dual = not (is_ordinary(self) and is_ordinary(other))
+        A = DualArray(standard, infinitesimal()) if is_dual else DualArray(standard)
+        whole = [each for each in (self, other) if table_of(each) and each.shape == A.shape]
+        return with_field(A, common_labels(*map(labels_of, whole)))
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def __matmul__(self, other: Any) -> DualArray:
+        other = matched(other, labels_of(self)[1:], "the right operand", from_first=True)
         if not isinstance(other, DualArray):
             other = as_array(other)
         if self.ndim == 0 or other.ndim == 0 or self.shape[-1] != other.shape[0]:
@@ -202,12 +212,14 @@ class DualArray:
         )
 
     def __rmatmul__(self, other: Any) -> DualArray:
+        other = matched(other, labels_of(self)[:1], "the left operand")
         return self.T.__matmul__(as_array(other).T).T
 
     def _parts_of_operand(self, other: Any) -> tuple[Any, Any]:
         """The two parts of the other side of an elementwise operation."""
         if isinstance(other, int | float | complex):
             return other, 0  # a Python scalar must not widen float32
+        other = matched(other, labels_of(self), "the operand")
         if not isinstance(other, DualArray):
             other = as_array(other)
             other = DualArray(other, np.zeros_like(other))
@@ -312,14 +324,6 @@ def live_parts(A: DualArray) -> tuple[Part, ...]:
     return (A.standard,) if is_ordinary(A) else (A.standard, A.infinitesimal)
 
 
-def highest_rank(A: DualArray) -> int:
-    """The most modes that A_s can have, by its shape and by what was taken off it.
-
-    The rounding of a large mean leaves a trace where it was taken off, which is no mode.
-    """
-    return A._field.highest_rank(A.shape) if A._field else min(A.shape)
-
-
 def array_rows(A: DualArray) -> list[tuple[str, str]]:
     """Describe an array in labelled lines. Nothing is computed."""
     size = format_bytes(sum(part.nbytes for part in live_parts(A)))
@@ -336,18 +340,3 @@ def array_rows(A: DualArray) -> list[tuple[str, str]]:
     if A._field:
         rows += A._field.describe()
     return rows
-
-
-def as_matrix(A: Any) -> DualArray:
-    """Take a dual matrix as it is, a pair for its two parts, and one array for an ordinary one."""
-    is_pair = isinstance(A, tuple) and len(A) == 2
-    matrix = A if isinstance(A, DualArray) else DualArray(*(A if is_pair else [A]))
-    matrix_shape(matrix)
-    return matrix
-
-
-def matrix_shape(A: DualArray) -> tuple[int, int]:
-    """The shape of `A`, which must be a matrix with entries."""
-    if A.ndim != 2 or 0 in A.shape:
-        raise InputError(f"expected a matrix with rows and columns, but the shape is {A.shape}")
-    return A.shape[0], A.shape[1]

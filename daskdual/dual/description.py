@@ -9,6 +9,7 @@ import dask
 import numpy as np
 
 from daskdual.arrays.parts import Array, Part
+from daskdual.dual.table import Table
 
 
 class Description(Protocol):
@@ -43,11 +44,13 @@ class Description(Protocol):
 def after_indexing(
     description: Description | None, index: Any, shape: tuple[int, ...]
 ) -> Description | None:
-    """The description of `A[index]`, if that has all the rows and some columns in their order."""
+    """The description of `A[index]`, as far as it holds. A field needs all its rows, in order."""
     if description is None:
         return None
     m, n = shape
     rows, columns = _row_and_column_index(index)
+    if isinstance(description, Table):
+        return description.indexed(rows, columns, shape)
     if not (isinstance(rows, slice) and range(m)[rows] == range(m)):
         return None
     if not isinstance(columns, slice):

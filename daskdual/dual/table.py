@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask
+import numpy as np
 
 from daskdual.arrays.parts import Array, Part
+from daskdual.arrays.zeros import is_zeros
 from daskdual.text.words import counted
 
 if TYPE_CHECKING:
@@ -51,23 +53,46 @@ class Table:
 
     def compute(self, **options: Any) -> Table:
         """Bring lazy labels into memory. Options go to Dask."""
-        if not dask.is_dask_collection(self.rows):
-            return self
-        (rows,) = dask.compute(self.rows, **options)
-        return replace(self, rows=rows)
+        rows, columns = dask.compute(self.rows, self.columns, **options)
+        return replace(self, rows=rows, columns=columns)
+
+    def indexed(self, rows: Any, columns: Any, shape: tuple[int, ...]) -> Table | None:
+        """The table of `A[rows, columns]`, if that is a matrix. Only all rows keep their means."""
+        lists = [key for key in (rows, columns) if not isinstance(key, slice)]
+        if len(lists) > 1 or any(
+            dask.is_dask_collection(key) or np.ndim(key) != 1 for key in lists
+        ):
+            return None
+        m, n = shape
+        table = self if _takes_all(columns, n) else self.take_columns(np.arange(n)[columns])
+        if _takes_all(rows, m):
+            return table
+        kept = rows if isinstance(rows, slice) else np.arange(m)[rows]
+        return Table(rows=None if self.rows is None else self.rows[kept], columns=table.columns)
 
     def take_columns(self, columns: Array) -> Table:
-        """The table of some columns of the matrix. Its count of gaps is that of the whole."""
+        """The table of some columns of the matrix. How many gaps they had is not known."""
         return replace(
             self,
             columns=None if self.columns is None else self.columns[columns],
             means=None if self.means is None else self.means[columns],
             deviations=None if self.deviations is None else self.deviations[columns],
+            filled=0,
         )
 
     def scaled(self, factor: float) -> Table:
         """The table of a multiple of the matrix, to which the means do not apply."""
         return Table(rows=self.rows, columns=self.columns)
+
+    def vectors(self) -> dict[str, Array]:
+        """The parts of the means and of the deviations, by their names in a store or a Dataset."""
+        vectors = {}
+        for name, vector in (("mean", self.means), ("deviation", self.deviations)):
+            if vector is not None:
+                vectors[name] = vector.standard
+                if not is_zeros(vector.infinitesimal):
+                    vectors[f"{name}_infinitesimal"] = vector.infinitesimal
+        return vectors
 
     def describe(self) -> list[tuple[str, str]]:
         """A description in labelled lines."""
@@ -82,6 +107,10 @@ class Table:
     def notes(self, V: Part) -> list[str]:
         """There is no advice on the result of a table."""
         return []
+
+
+def _takes_all(key: Any, length: int) -> bool:
+    return isinstance(key, slice) and range(length)[key] == range(length)
 
 
 def table_of(carrier: Any) -> Table | None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskdual.arrays.parts import Array, Part
-from daskdual.dual import DualArray
+from daskdual.dual import DualArray, table_of
 from daskdual.errors import InputError
 from daskdual.fields.advice import field_notes
 from daskdual.fields.grid import Grid, without_repeats
@@ -196,5 +196,8 @@ def require_field(f: DualSVD, purpose: str) -> Field:
     """The field of a result, or an error that says what needs one."""
     field = field_of(f)
     if field is None:
-        raise InputError(f"{purpose} needs the result of a field: build it with from_timeseries")
+        remedy = "build it with from_timeseries"
+        if table_of(f):
+            remedy += ". For more rows of a table, use PCA's transform, or decompose them all again"
+        raise InputError(f"{purpose} needs the result of a field: {remedy}")
     return field

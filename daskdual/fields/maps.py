@@ -10,6 +10,8 @@ import dask.array as da
 import numpy as np
 
 from daskdual.arrays.parts import Array, Part
+from daskdual.dual import Table, table_of
+from daskdual.dual.labels import as_text, levels_of, plain_labels
 from daskdual.engine.sources.source import tile_bytes
 from daskdual.errors import InputError
 from daskdual.fields.axes import MEMBER_NAMES, is_numeric, time_score
@@ -59,9 +61,24 @@ def to_dataset(f: DualSVD) -> Any:
         for grid in field.grids:
             coordinates |= _grid_coordinates(grid, field)
         attributes |= _field_attributes(field)
+    elif table := table_of(f):
+        variables |= {name: ("column", part) for name, part in table.vectors().items()}
+        coordinates |= _table_coordinates(table)
+        attributes["filled"] = table.filled or None
     attributes["updates"] = f._quality.updates or None
     known = {name: item for name, item in attributes.items() if item is not None}
     return xr.Dataset(variables, coords=coordinates, attrs=known)
+
+
+def _table_coordinates(table: Table) -> dict[str, Any]:
+    """The labels of a table, with a coordinate for each level. Lazy ones are computed."""
+    coordinates = {}
+    for dim, labels in (("row", table.rows), ("column", table.columns)):
+        for name, level in ({} if labels is None else levels_of(labels, dim)).items():
+            values = plain_labels(level)
+            attributes = {} if level.name is None else {"long_name": str(level.name)}
+            coordinates[name] = dim, as_text(level) if values is None else values, attributes
+    return coordinates
 
 
 def _maps(
@@ -182,7 +199,14 @@ def to_field(f: DualSVD, modes: Any) -> Any:
     # One chunk of U and a range of steps make a tile, however long the record.
     steps_in_tile = max(1, tile_bytes() // (U.chunksize[0] * U.dtype.itemsize))
     V = da.asarray(f.V.standard)[:, chosen].rechunk((steps_in_tile, -1))
-    return label_matrix(U @ V.conj().T, field_of(f), with_fit=True)
+    rebuilt = label_matrix(U @ V.conj().T, field_of(f), with_fit=True)
+    if table := table_of(f):
+        if table.deviations is not None:
+            rebuilt = rebuilt * table.deviations.standard
+        if table.means is not None:
+            rebuilt = rebuilt + table.means.standard
+        return rebuilt.assign_coords(_table_coordinates(table))
+    return rebuilt
 
 
 def _chosen_modes(modes: Any, rank: int) -> Array:

@@ -9,11 +9,9 @@ import numpy as np
 from dask.base import tokenize
 
 from daskdual.arrays.parts import Part
-from daskdual.decompose.accuracy import require_same_shape
 from daskdual.decompose.arguments import checked_fraction, checked_integer
 from daskdual.decompose.gradient import Gradient
 from daskdual.decompose.sensitivity import Sensitivity
-from daskdual.dual import DualArray, as_matrix
 from daskdual.engine.passes.opening import Matrices, open_operator
 from daskdual.engine.passes.scratch import Scratch
 from daskdual.engine.sources.dask_arrays import needs_scheduler, sources_of
@@ -26,7 +24,8 @@ from daskdual.jobs.operands import (
     checked_direction,
     is_several,
     matrices_of,
-    standard_part,
+    matrix_and_result,
+    with_table_of,
 )
 from daskdual.jobs.workspace import Workspace
 from daskdual.result import DualSVD
@@ -59,7 +58,8 @@ def jvp(
     A_s : array, DualArray, str or path
         The matrix. Of a `DualArray` or a stored pair, the standard part is taken.
     direction : array, str, path, (X, Y), or a list of those
-        A matrix of the shape of A_s, or a tuple of two thin factors that stands for X Y*.
+        A matrix of the shape of A_s, or a tuple of two thin factors that stands for X Y*. The
+        labels of a table are matched with those of `f`, or else of `A_s`.
     accuracy : float
         The relative residual at which a derivative has converged. `f` needs the same accuracy.
     max_sweeps : int
@@ -96,7 +96,7 @@ def jvp(
     >>> jvp(rcdsvd(A, rank=2), A, np.diag([0.5, -1.0, 7.0])).S.infinitesimal
     array([ 0.5, -1. ])
     """
-    matrix = _checked_matrix(A_s, f)
+    matrix, f = matrix_and_result(A_s, f)
     workspace = Workspace.of(scratch, checkpoint, lazy=needs_scheduler(matrix))
     sensitivity = _checked_sensitivity(f, accuracy=accuracy, max_sweeps=max_sweeps)
     several = is_several(direction)
@@ -110,6 +110,7 @@ def jvp(
         workspace=workspace,
         progress=progress,
     )
+    results = [with_table_of(f, result) for result in results]
     return results if several else results[0]
 
 
@@ -180,7 +181,7 @@ def vjp(
     >>> np.allclose(X @ Y.T, np.diag([0, 1, 0]))
     True
     """
-    matrix = _checked_matrix(A_s, f)
+    matrix, f = matrix_and_result(A_s, f)
     lazy = needs_scheduler(matrix)
     workspace = Workspace.of(scratch, checkpoint, lazy=lazy)
     sensitivity = _checked_sensitivity(f, accuracy=accuracy, max_sweeps=max_sweeps)
@@ -195,12 +196,6 @@ def vjp(
     )
     m, n = f.shape
     return (short, long) if m < n else (long, short)
-
-
-def _checked_matrix(A_s: Any, f: DualSVD) -> Part:
-    matrix = standard_part(as_matrix(A_s) if isinstance(A_s, tuple) else A_s)
-    require_same_shape(DualArray(matrix), f)
-    return matrix
 
 
 def _checked_sensitivity(f: DualSVD, *, accuracy: float, max_sweeps: int) -> Sensitivity:

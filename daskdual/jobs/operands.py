@@ -1,6 +1,7 @@
 """Check what users pass for the matrix, the directions and the gradients of `jvp` and `vjp`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -8,13 +9,16 @@ import dask
 import numpy as np
 
 from daskdual.arrays.parts import Part, as_part
+from daskdual.decompose.accuracy import as_matrix_of
 from daskdual.decompose.gradient import Cotangents
-from daskdual.dual import DualArray, is_ordinary
+from daskdual.dual import DualArray, is_ordinary, table_of
+from daskdual.dual.labels import AxisLabels, common_labels, labels_of, matched
 from daskdual.engine.passes.opening import Matrices
 from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.dask_arrays import needs_scheduler, sources_of
 from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.errors import InputError, InputTypeError
+from daskdual.fields.field import field_of
 from daskdual.readers.matrices import open_dual
 from daskdual.result import DualSVD
 from daskdual.text.words import counted
@@ -22,11 +26,30 @@ from daskdual.text.words import counted
 Direction: TypeAlias = tuple[Part, ...]  # a matrix, or two thin factors
 
 
-def standard_part(A: Any) -> Part:
-    """A_s, from an array, a dual array or a path."""
-    if isinstance(A, str | PathLike):
-        A = open_dual(A, ordinary=True)
-    return A.standard if isinstance(A, DualArray) else as_part(A)
+def matrix_and_result(A: Any, f: DualSVD) -> tuple[Part, DualSVD]:
+    """A_s in the order of a result's labels, and the result with any that only the matrix has."""
+    matrix = as_matrix_of(f, _opened(A))
+    common = common_labels(labels_of(f), labels_of(matrix))
+    if common and not field_of(f):
+        table = replace(table_of(f) or common, rows=common.rows, columns=common.columns)
+        f = replace(f, _field=table)
+    return matrix.standard, f
+
+
+def with_table_of(f: DualSVD, derivative: DualSVD) -> DualSVD:
+    """Give a derivative the table of its result. A direction does not say how the means change."""
+    table = table_of(f)
+    if table is None:
+        return derivative
+    means, deviations = (
+        vector and DualArray(vector.standard, np.full(vector.shape, np.nan))
+        for vector in (table.means, table.deviations)
+    )
+    return replace(derivative, _field=replace(table, means=means, deviations=deviations))
+
+
+def _opened(A: Any) -> Any:
+    return open_dual(A, ordinary=True) if isinstance(A, str | PathLike) else A
 
 
 def is_several(direction: Any) -> bool:
@@ -42,13 +65,16 @@ def checked_direction(direction: Any, f: DualSVD) -> Direction:
     """A direction as one matrix or two factors, which fit the matrix of a result."""
     m, n = f.shape
     if not isinstance(direction, tuple):
-        return (_checked(direction, "a direction", shape=(m, n), f=f),)
+        return (_checked(direction, "a direction", shape=(m, n), f=f, labels=labels_of(f)),)
     if len(direction) != 2:
         raise InputError(
             f"a tuple stands for X Y*, but this one has {counted(len(direction), 'item')}: "
             "pass several directions as a list"
         )
-    X, Y = (_one_array(factor, "a factor") for factor in direction)
+    X, Y = (
+        _one_array(factor, "a factor", labels=[labels])
+        for factor, labels in zip(direction, labels_of(f), strict=True)
+    )
     X = X[:, None] if X.ndim == 1 else X
     Y = Y[:, None] if Y.ndim == 1 else Y
     width = X.shape[1] if X.ndim else 1
@@ -69,8 +95,9 @@ def checked_cotangents(f: DualSVD, *, U: Any, S: Any, V: Any, lazy: bool) -> Cot
         S_bar = np.asarray(_checked(S, "S=", shape=f.S.shape, f=f))
     if S_bar.imag.any() or not np.isfinite(S_bar).all():
         raise InputError("S= must hold finite real numbers, as the scalar and S are real")
-    U_bar = None if U is None else _checked(U, "U=", shape=f.U.shape, f=f)
-    V_bar = None if V is None else _checked(V, "V=", shape=f.V.shape, f=f)
+    rows, columns = labels_of(f)
+    U_bar = None if U is None else _checked(U, "U=", shape=f.U.shape, f=f, labels=[rows])
+    V_bar = None if V is None else _checked(V, "V=", shape=f.V.shape, f=f, labels=[columns])
     m, n = f.shape
     long, short = (V_bar, U_bar) if m < n else (U_bar, V_bar)
     stays_as_it_is = long is None or (lazy and dask.is_dask_collection(long))
@@ -93,15 +120,19 @@ def matrices_of(A_s: Part, directions: Sequence[Direction], dtype: np.dtype[Any]
     return Matrices(parts=parts, lazy=needs_scheduler(*arrays))
 
 
-def _one_array(value: Any, name: str) -> Part:
+def _one_array(value: Any, name: str, labels: AxisLabels) -> Part:
+    """An array or a path as a part. If it has labels, it is put in the order of the given ones."""
     if isinstance(value, DualArray) and not is_ordinary(value):
         raise InputTypeError(f"{name} is one array: take `.standard` or `.infinitesimal`")
-    return standard_part(value)
+    value = matched(_opened(value), labels, name, from_first=True)
+    return value.standard if isinstance(value, DualArray) else as_part(value)
 
 
-def _checked(value: Any, name: str, *, shape: tuple[int, ...], f: DualSVD) -> Part:
+def _checked(
+    value: Any, name: str, *, shape: tuple[int, ...], f: DualSVD, labels: AxisLabels = ()
+) -> Part:
     """An array of a shape, which is real if the result is."""
-    array = _one_array(value, name)
+    array = _one_array(value, name, labels=labels)
     if array.shape != shape:
         raise InputError(f"{name} must have the shape {shape}, but has {array.shape}")
     if array.dtype.kind == "c" and f.U.dtype.kind != "c":

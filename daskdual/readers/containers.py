@@ -17,6 +17,7 @@ import zarr
 from daskdual.arrays.on_disk import packages_of
 from daskdual.arrays.parts import Part, as_array, working_dtype
 from daskdual.arrays.zarr_access import metadata_file
+from daskdual.dual.frames import as_frame
 from daskdual.errors import DaskDualError
 from daskdual.files.location import Location
 from daskdual.readers import cf, nifti, open_files, zarr_stores
@@ -28,10 +29,10 @@ LABELLING_PACKAGES = {"xarray", "pandas", "netCDF4", "h5py", "h5netcdf", "nibabe
 
 def table_as_data_array(x: Any, expected: Sequence[str] = ()) -> Any:
     """A DataFrame or a Series as a DataArray, and anything else as it is."""
-    if "pandas" in packages_of(x) and hasattr(x, "axes"):
+    if (frame := as_frame(x)) is not None:
         from daskdual.readers.pandas_tables import from_pandas
 
-        return from_pandas(x, expected)
+        return from_pandas(frame, expected)
     return x
 
 
@@ -105,7 +106,7 @@ def _why_no_array(x: Any) -> str | None:
 def _plain_variable(x: Any) -> Variable:
     """An array without labels, but for the unit of a quantity. Masked entries become missing."""
     attributes = {}
-    if hasattr(x, "magnitude"):
+    if hasattr(type(x), "magnitude"):
         attributes["units"] = f"{x.units:~}"
         x = x.magnitude
     values = _unmasked(x)

@@ -13,6 +13,7 @@ from daskdual.readers import classic_netcdf, matlab, nifti, npy, zarr_stores
 from daskdual.readers.hdf5.matlab import matlab73_variables
 from daskdual.readers.hdf5.sparse import SparseFile
 from daskdual.readers.hdf5.variables import hdf5_variables
+from daskdual.readers.parquet import PARQUET
 from daskdual.readers.variables import Variable
 
 FORMATS = "Zarr, NetCDF, HDF5, MATLAB, NIfTI, .npy or .npz"
@@ -179,6 +180,11 @@ def _unknown_format_error(place: Location, head: bytes) -> InputError:
         return InputError(
             f"{place} is a video: decode its frames, as with imageio, and then pass the array or "
             "store it as Zarr"
+        )
+    if head.startswith(PARQUET):
+        return InputError(
+            f"{place} is a Parquet table, which is a matrix and no field: leave --time out, or in "
+            "Python pass from_timeseries what dask.dataframe.read_parquet gives"
         )
     if head.startswith(HDF4):
         return InputError(f"{place} is HDF4: convert it, as with `h4toh5`")

@@ -5,10 +5,12 @@ from typing import Any
 
 from daskdual.arrays.parts import Array, require_same_grid
 from daskdual.dual import DualArray, Table, as_matrix, matrix_shape, with_field, with_variables
+from daskdual.dual.labels import labels_of
 from daskdual.errors import InputError
 from daskdual.files.globs import matches
 from daskdual.files.location import Location, PathLike
 from daskdual.readers.contents import Contents
+from daskdual.readers.parquet import open_parquet, parquet_files
 from daskdual.readers.variables import LabelledArray, Selection
 
 # The names under which the two parts are found unasked, whatever their case.
@@ -31,6 +33,8 @@ def open_dual(
 
     The format is told by content: Zarr, NetCDF, HDF5, MATLAB, NIfTI, .npy or .npz. Fill values
     and packing are decoded, and a sparse matrix stays sparse. An AnnData file stands for its X.
+    A Parquet file, or a directory or a glob of them, is one matrix with labels, and needs no
+    `ordinary`. Two such tables are matched by their labels.
 
     Parameters
     ----------
@@ -66,21 +70,65 @@ def open_dual(
     if ordinary and (infinitesimal is not None or len(names) > 1):
         raise InputError("an ordinary matrix has no infinitesimal part: name only one matrix")
     expected = Selection([name for name in names if name]) if any(names) else OWN_NAMES
-    contents = _contents_of_one_file(Location.of(path, storage_options), expected)
-    is_stored_as_ordinary = infinitesimal is None and list(contents.variables) == [ORDINARY_NAME]
+    contents = _contents_or_table(Location.of(path, storage_options), expected)
+    if infinitesimal is not None:
+        other_place = Location.of(infinitesimal, storage_options)
+        other = _contents_or_table(other_place, expected, like=contents)
+        return _open_two_files(contents, other, names, mask_invalid=mask_invalid)
+    if isinstance(contents, DualArray):
+        _refuse_names_in_table(names)
+        return contents
+    is_stored_as_ordinary = list(contents.variables) == [ORDINARY_NAME]
     if ordinary or is_stored_as_ordinary:
         return _open_ordinary(contents, names, mask_invalid=mask_invalid)
-    if infinitesimal is None:
-        return _open_both_parts(contents, names, mask_invalid=mask_invalid)
+    return _open_both_parts(contents, names, mask_invalid=mask_invalid)
 
-    other_contents = _contents_of_one_file(Location.of(infinitesimal, storage_options), expected)
-    # A single name serves both files.
-    standard_name = names[0] if names else None
-    infinitesimal_name = names[-1] if names else None
-    return _paired(
-        standard=_load_part(contents, standard_name, mask_invalid=mask_invalid),
-        infinitesimal=_load_part(other_contents, infinitesimal_name, mask_invalid=mask_invalid),
+
+def _contents_or_table(
+    place: Location, expected: Sequence[str], like: object = None
+) -> Contents | DualArray:
+    """The variables at a place, or the matrix of Parquet files, with its columns `like` another's.
+
+    Parquet is looked for last, so that no other format pays a request for it.
+    """
+    try:
+        return _contents_of_one_file(place, expected)
+    except InputError:
+        files = parquet_files(place)
+        if not files:
+            raise
+    _, columns = labels_of(like)
+    return open_parquet(files, like=columns)
+
+
+def _refuse_names_in_table(names: Sequence[str]) -> None:
+    if any(names):
+        raise InputError("a Parquet table is one matrix, with no variables to name: leave that out")
+
+
+def _open_two_files(
+    standard: Contents | DualArray,
+    infinitesimal: Contents | DualArray,
+    names: Sequence[str],
+    *,
+    mask_invalid: bool,
+) -> DualArray:
+    """Open a dual matrix from a file for each part. A single name serves both."""
+    first_name = names[0] if names else None
+    last_name = names[-1] if names else None
+    A_s, A_i = (
+        _load_part(part, name, mask_invalid=mask_invalid) if isinstance(part, Contents) else part
+        for part, name in [(standard, first_name), (infinitesimal, last_name)]
     )
+    if isinstance(A_s, LabelledArray) and isinstance(A_i, LabelledArray):
+        return _paired(standard=A_s, infinitesimal=A_i)
+    if isinstance(A_s, DualArray) and isinstance(A_i, DualArray):
+        _refuse_names_in_table(names)
+    parts = [
+        _named(DualArray(part.array()), part) if isinstance(part, LabelledArray) else part
+        for part in (A_s, A_i)
+    ]
+    return as_matrix(tuple(parts))
 
 
 def _contents_of_one_file(place: Location, expected: Sequence[str]) -> Contents:

@@ -5,43 +5,40 @@ periods and intervals in dtypes that xarray's coders refuse.
 """
 
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskdual.arrays.parts import Array
-from daskdual.errors import InputError
+from daskdual.arrays.parts import Array, as_array
+from daskdual.dual.frames import frame_values
 from daskdual.readers.coordinates import ZONE
 from daskdual.readers.variables import TABLE_DIMS, UNNAMED_DIM
 
 
 def from_pandas(table: Any, names: Sequence[str] = ()) -> Any:
-    """A DataFrame or a Series as a DataArray.
+    """A DataFrame or a Series as a DataArray, which is lazy for one of Dask's.
 
     A column that has one of some names, or else the only column of dates, becomes the index.
     """
+    is_lazy = dask.is_dask_collection(table)
     if table.ndim == 2:
         named = [name for name in names if name in table.columns]
         dates = named or [name for name, dtype in table.dtypes.items() if dtype.kind == "M"]
         if len(dates) == 1:
-            table = table.set_index(dates[0])
-        others = [name for name, dtype in table.dtypes.items() if dtype.kind not in "biufc"]
-        if others:
-            raise InputError(
-                f"the column {others[0]!r} holds no numbers: drop it, or make it the index"
-            )
-    dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
-    if all(isinstance(dtype, np.dtype) for dtype in dtypes):
-        values = table.to_numpy()
-    else:  # pandas' own dtypes mark missing values in a way of their own
-        values = table.to_numpy(dtype=float, na_value=np.nan)
+            set_index = methodcaller("set_index", dates[0])  # Dask's own would sort the rows
+            table = table.map_partitions(set_index) if is_lazy else set_index(table)
+    axes: Any
+    values, axes = frame_values(table, all_labels=True)
+    values = values.toarray() if hasattr(values, "toarray") else as_array(values)
 
     dims: list[str] = []
     coordinates: dict[Any, Any] = {}
-    has_dates = any(map(_holds_dates, table.axes))
-    for axis, index in enumerate(table.axes):
+    has_dates = any(map(_holds_dates, axes))
+    for axis, index in enumerate(axes):
         # Numbers from 0 are pandas' default, and label nothing in a table that says nothing else.
         is_label = has_dates or index.name is not None or not isinstance(index, pd.RangeIndex)
         dim = UNNAMED_DIM + str(axis)

@@ -199,6 +199,8 @@ class DualSVD:
             units, the `course` of unit variance that it goes with, and North's `sampling_error`
             of its share of the variance, from its `effective_steps`. With several variables,
             the name of each map ends in that of its variable.
+            The labels of a table are the coordinates `row` and `column`. A centred one adds each
+            column's `mean` and any `deviation`, and for a pair `mean_infinitesimal` and so on.
         """
         from daskdual.jobs import methods
 
@@ -206,6 +208,8 @@ class DualSVD:
 
     def to_field(self, modes: int | Sequence[int] | slice | None = None) -> Any:
         """The field as some modes give it, in its own units, with what was removed put back.
+
+        A table comes back with its labels, its means and its scales.
 
         Parameters
         ----------

@@ -43,6 +43,10 @@ LONG_NAMES = {
     "course": "standardised time course",
     "effective_steps": "effective number of independent steps",
     "sampling_error": "North's sampling error of the share of the variance",
+    "mean_infinitesimal": "infinitesimal part of the mean of the column",
+    "mean": "mean that was taken off the column",
+    "deviation_infinitesimal": "infinitesimal part of the standard deviation of the column",
+    "deviation": "standard deviation by which the column was divided",
     "mode": "mode, counted from 0",
 }
 

@@ -12,7 +12,8 @@ import numpy as np
 import zarr
 
 from daskdual.arrays.parts import Part
-from daskdual.dual import DualArray, is_ordinary
+from daskdual.dual import DualArray, is_ordinary, table_of
+from daskdual.dual.description import Description
 from daskdual.errors import InputError, PathNotFoundError
 from daskdual.fields.field import field_of
 from daskdual.files.faults import is_denial
@@ -30,6 +31,7 @@ from daskdual.stores.fields import FORMAT_3_KEY, FieldWriter, names_along_rows, 
 from daskdual.stores.group import Entry, row_chunks, write_group
 from daskdual.stores.output import Output
 from daskdual.stores.stamp import Root
+from daskdual.stores.tables import read_table, table_entries
 
 PARTS = ("standard", "infinitesimal")
 MODES_IN_CHUNK = 10  # so that drawing one mode does not read them all
@@ -101,6 +103,12 @@ def write_svd(f: DualSVD, output: Output) -> None:
         stamp["labels"] = writer.record
         if FORMAT_3_KEY in writer.record:
             stamp["format_version"] = 3
+    if table := table_of(f):
+        of_table, record = table_entries(table)
+        if record:
+            entries |= of_table
+            stamp["table"] = record
+            stamp["format_version"] = 4
     write_group(output, entries, stamp=stamp)
 
 
@@ -172,6 +180,11 @@ def _open(place: Location) -> DualSVD:
     def lazy(name: str) -> da.Array:
         return _StoredArray(arrays[name], place=place, version=digest(root.content)).lazy()
 
+    description: Description | None = None
+    if stamp["labels"]:
+        description = read_field(stamp["labels"], loaded, lazy)
+    elif "table" in stamp:
+        description = read_table(stamp["table"], loaded)
     parts = PARTS[:1] if stamp.get("ordinary") else PARTS
     return DualSVD(
         U=DualArray(*(lazy(f"U_{part}") for part in parts)),
@@ -182,7 +195,7 @@ def _open(place: Location) -> DualSVD:
         norms=tuple(stamp["norms"]),
         parameters=stamp["parameters"],
         source=stamp["input"],
-        _field=read_field(stamp["labels"], loaded, lazy) if stamp["labels"] else None,
+        _field=description,
         _grams=loaded["gram"].values,
         _quality=_read_quality(stamp, loaded),
         _reads_store=True,

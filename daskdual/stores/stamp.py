@@ -8,7 +8,7 @@ from daskdual.errors import InputError
 from daskdual.files.faults import is_absence
 from daskdual.files.location import Location
 
-FORMAT_VERSION = 3  # the newest that can be read
+FORMAT_VERSION = 4  # the newest that can be read
 # A store is written in the oldest version that holds it, which for most is this one.
 WRITTEN = {"result": 2, "matrix": 1}
 KEY = "daskdual"  # of the stamp, among the attributes of the group

@@ -110,9 +110,11 @@ def _items(x: Any, options: FieldOptions) -> list[Any]:
     x = located(x)
     if not isinstance(x, list | tuple) or not x:
         return [x]
-    if not all(isinstance(each, Location) or packages_of(each) & LABELLING_PACKAGES for each in x):
-        return [x]
     arrays = [table_as_data_array(each) for each in x]
+    if not all(
+        isinstance(each, Location) or packages_of(each) & LABELLING_PACKAGES for each in arrays
+    ):
+        return [x]
     if all(hasattr(each, "coords") and hasattr(each, "dtype") for each in arrays):
         stacked = _stacked(arrays, options)
         if stacked is not None:
