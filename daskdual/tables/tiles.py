@@ -22,7 +22,7 @@ from daskdual.linalg.norms import frobenius, frobenius_of_blocks
 from daskdual.linalg.sparse import SparseTile
 
 BLOCK_ENTRIES = 2**17  # stay in the cache from being formed to being multiplied
-BLOCK_COLUMNS = 512  # or more, in a tile with few rows
+BLOCK_COLUMNS = 1024  # or more, in a tile with few rows
 EVERY = slice(None)
 SPARSE_COPIES = 4  # of a sparse tile, as it is shifted and aligned with another
 
