@@ -19,6 +19,7 @@ from daskdual.engine.execution.graph import Node, inline
 from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.linalg.implicit import Cast, ImplicitMatrix
 from daskdual.linalg.norms import frobenius, frobenius_of_blocks
+from daskdual.linalg.products import to_double_precision
 from daskdual.linalg.sparse import SparseTile
 
 BLOCK_ENTRIES = 2**17  # stay in the cache from being formed to being multiplied
@@ -113,6 +114,10 @@ class CenteredTile(_InBlocks):
         self.shape = self.shifted.shape
         self.dtype = self.shifted.dtype
 
+    def __sizeof__(self) -> int:
+        """The bytes by which Dask decides whether to spill a tile of a decoded copy."""
+        return int(getattr(self.shifted, "nbytes", 0))
+
     def premultiply(self, thin: Array) -> Array:
         """The product thin · A."""
         product: Array = thin @ self.shifted
@@ -147,6 +152,7 @@ class CenteredTile(_InBlocks):
         if not is_sparse(self.shifted):
             return frobenius_of_blocks(block for _, block in self.blocks())
         m, n = self.shape
+        rest = to_double_precision(self.rest)
         weight = np.ones(n, self.dtype) if self.weight is None else self.weight
         stored = self.shifted.matrix.tocoo(copy=False)
         zeros = np.full(n, m)
@@ -154,11 +160,11 @@ class CenteredTile(_InBlocks):
         for span in spans(regular_edges(stored.nnz, max(BLOCK_ENTRIES, n))):
             columns = stored.col[span].astype(np.intp)
             zeros -= np.bincount(columns, minlength=n)
-            values = stored.data[span] - self.rest.take(columns)
+            values = stored.data[span] - rest.take(columns)
             if self.weight is not None:
                 values *= weight.take(columns)
             norms.append(frobenius(values[None]))
-        return math.hypot(*norms, frobenius((np.sqrt(zeros) * (self.rest * weight))[None]))
+        return math.hypot(*norms, frobenius((np.sqrt(zeros) * rest * weight)[None]))
 
 
 @dataclass

@@ -5,6 +5,7 @@ import json
 import dask
 import numpy as np
 import pytest
+import scipy.sparse
 import zarr
 
 import daskdual as dd
@@ -79,6 +80,18 @@ def test_the_command_resumes_verifies_and_skips(cli, table, tmp_path):
     assert cli("verify", table, output).code == 0
     assert json.loads(cli(*line, "--standardize", "--skip-existing", "--json").out)["skipped"]
     cli(*line, "--center", "--skip-existing").refused("exists")
+
+
+@pytest.mark.parametrize("form", ["csr", "csc"])
+def test_the_command_centres_a_sparse_file(cli, tmp_path, form):
+    counts = (samples(200, 30) > 1).astype(np.int8)
+    path = tmp_path / "counts.npz"
+    scipy.sparse.save_npz(path, scipy.sparse.csr_array(counts).asformat(form))
+
+    cli("svd", path, tmp_path / "out", "--ordinary", "--center", "--rank", 3)
+
+    expected = np.linalg.svd(dense_centered(counts), compute_uv=False)
+    assert_close(dd.open_svd(tmp_path / "out").S.standard, expected[:3], tol=1e-8)
 
 
 def test_a_plan_reads_nothing(cli, table):
