@@ -5,6 +5,7 @@ from functools import partial
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from hypothesis import given, settings
@@ -183,6 +184,15 @@ def test_a_matrix_in_memory_is_not_copied(monkeypatch):
     tracemalloc.stop()
 
     assert peak < X.nbytes * 0.7
+
+
+def test_a_table_keeps_its_labels():
+    frame = pd.DataFrame(samples(4, 3), index=list("wxyz"), columns=list("abc"))
+
+    table = table_of(dd.rcdsvd(dd.centered(frame), rank=2))
+
+    assert list(table.rows) == list("wxyz")
+    assert list(table.columns) == list("abc")
 
 
 def test_one_pass_surveys_both_parts():
