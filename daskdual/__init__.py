@@ -31,6 +31,7 @@ if _typing.TYPE_CHECKING:
     from daskdual.jobs.derivatives import jvp, vjp
     from daskdual.jobs.library import plan, rccdsvd, rcdsvd
     from daskdual.linalg.error_estimates import Errors
+    from daskdual.pca import PCA
     from daskdual.readers.matrices import open_dual
     from daskdual.result import DualNumber, DualSVD
     from daskdual.stores.results import open_svd
@@ -38,6 +39,7 @@ if _typing.TYPE_CHECKING:
     from daskdual.waves import Wave, find_waves
 
 __all__ = [
+    "PCA",
     "ConvergenceWarning",
     "DaskDualError",
     "DriftWarning",
@@ -90,6 +92,7 @@ _HOMES = (
     "jobs.library",
     "jobs.derivatives",
     "waves",
+    "pca",
 )
 
 

@@ -11,7 +11,9 @@ ROOT = Path(__file__).parents[1]
 def test_every_floor_is_pinned():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    dependencies = project["dependencies"] + extras["io"] + extras["plot"] + extras["s3"]
+    dependencies = (
+        project["dependencies"] + extras["io"] + extras["pca"] + extras["plot"] + extras["s3"]
+    )
     pins = (ROOT / ".ci/lowest.txt").read_text().splitlines()
 
     for requirement in map(Requirement, dependencies):

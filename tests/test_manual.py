@@ -101,7 +101,7 @@ def test_the_reference_has_every_public_name():
 
     documented = re.findall(r"^\.\. auto\w+:: daskdual\.(\w+)", page, flags=re.MULTILINE)
 
-    assert sorted(documented) == dd.__all__
+    assert sorted(documented) == sorted(dd.__all__)
 
 
 def test_the_reference_has_every_command():

@@ -87,8 +87,15 @@ class Decomposition:
         return f
 
     def run(self, output: Output | None = None, progress: bool = False) -> DualSVD:
-        """Compute the result, and store it if there is an output."""
-        f = self._job.run(
+        """Compute the result, store it if there is an output, and warn if it falls short."""
+        f = self.compute(output, progress=progress)
+        warn_of_rank(f)
+        warn_of_convergence(f)
+        return f
+
+    def compute(self, output: Output | None = None, progress: bool = False) -> DualSVD:
+        """Run the job for a caller that gives its own warnings."""
+        return self._job.run(
             self._decompose,
             cluster=self.cluster,
             output=output,
@@ -96,9 +103,6 @@ class Decomposition:
             plan=partial(self.input.plan, self.sketches[0]),
             progress=progress,
         )
-        warn_of_rank(f)
-        warn_of_convergence(f)
-        return f
 
     def _decompose(self, scratch: Scratch | None) -> DualSVD:
         record = self.input.record(self._job.snapshot.fingerprint)

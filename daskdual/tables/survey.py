@@ -68,7 +68,7 @@ def survey(X: Matrices, *, fills_gaps: bool) -> ColumnMoments:
         found = panels.run_pass(Survey.name, task(list, totals), width=width)
 
     if faults := [each for each in found if isinstance(each, Fault)]:
-        raise _fault_error(min(faults))
+        raise fault_error(min(faults))
     moments = ColumnMoments.beside(found)
     if not all(np.isfinite(values).all() for values in moments):
         raise InputError("the sums over a column overflow double precision: rescale the data")
@@ -98,7 +98,8 @@ def _merged(shares: Sequence[Any]) -> ColumnMoments | Fault:
     return total
 
 
-def _fault_error(fault: Fault) -> InputError:
+def fault_error(fault: Fault) -> InputError:
+    """The error that names a fault, and its remedy."""
     if not fault.is_nan:
         remedy = "correct it, or leave its row out"
     elif fault.part == STANDARD:
