@@ -85,14 +85,15 @@ class AlgorithmOptions:
         ),
     ] = 1e-4
     max_sweeps: Annotated[
-        int,
+        int | None,
         option(
             "--max-sweeps",
-            "The most sweeps to spend on converging. Each reads A_s once or twice: see `plan`.",
+            "The most sweeps to spend on converging: 12, or 48 of a sparse matrix. Each reads A_s "
+            "once or twice: see `plan`.",
             metavar="N",
             purpose=Purpose.ACCURACY,
         ),
-    ] = 12
+    ] = None
     oversampling: Annotated[
         int,
         option(

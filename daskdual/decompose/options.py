@@ -5,9 +5,11 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
+from daskdual.arrays.parts import Part
 from daskdual.decompose.arguments import checked_fraction, checked_integer, checked_rank, one_of
 from daskdual.decompose.tolerance import Target
 from daskdual.dual import DualArray, highest_rank, is_ordinary, matrix_shape
+from daskdual.engine.sources.dask_arrays import is_sparse_view
 from daskdual.errors import InputError, InputTypeError
 
 Method: TypeAlias = Literal["projected", "dual-qr"]
@@ -15,6 +17,9 @@ Method: TypeAlias = Literal["projected", "dual-qr"]
 # The search for a tolerance starts at the first rank, and doubles it up to `max_rank`.
 FIRST_RANK = 32
 DEFAULT_MAX_RANK = 512
+DEFAULT_MAX_SWEEPS = 12
+# Sweeps of a sparse matrix are cheap beside its Gram matrix, and its spectrum mostly ends in noise.
+DEFAULT_MAX_SPARSE_SWEEPS = 48
 LEAST_TOLERANCE = 16  # in units of eps; the rounding of the factors alone leaves about so much
 DUAL_QR_POWER_ITERATIONS = 2  # by default, since "dual-qr" cannot sweep until it has converged
 SEED_LIMIT = 2**53  # of a seed that is drawn: every reader of JSON holds such numbers exactly
@@ -33,7 +38,7 @@ class Options:
     tol: float | None = None
     max_rank: int | None = None
     accuracy: float = 1e-4
-    max_sweeps: int = 12
+    max_sweeps: int | None = DEFAULT_MAX_SWEEPS  # None until `targets` has seen the matrix
     derivative: bool = False
 
     def __post_init__(self) -> None:
@@ -52,7 +57,8 @@ class Options:
         elif self.method == "dual-qr":
             self.power_iterations = DUAL_QR_POWER_ITERATIONS
         self.accuracy = checked_fraction("accuracy", self.accuracy, meaning="a relative residual")
-        self.max_sweeps = checked_integer("max_sweeps", self.max_sweeps, least=1)
+        if self.max_sweeps is not None:
+            self.max_sweeps = checked_integer("max_sweeps", self.max_sweeps, least=1)
         self.seed = checked_integer("seed", self.seed, least=0)
 
     def _check_method(self) -> None:
@@ -88,15 +94,29 @@ class Options:
             ranks = _doubling_ranks(largest=min(self.max_rank or DEFAULT_MAX_RANK, *shape))
         if self.dual_omega and is_ordinary(A):
             raise InputError("an ordinary matrix has no A_i for a dual Ω to meet: leave that out")
+        self.max_sweeps = sweep_limit(self.max_sweeps, A.standard)
         limit = highest_rank(A)
         return [
             Target(rank=rank, limit=limit, tol=self.tol, is_last=rank == ranks[-1])
             for rank in ranks
         ]
 
+    @property
+    def sweeps(self) -> int:
+        """The most sweeps, once `targets` has settled them."""
+        assert self.max_sweeps is not None
+        return self.max_sweeps
+
     def to_dict(self) -> dict[str, Any]:
         """The options as a result records them."""
         return asdict(self)
+
+
+def sweep_limit(max_sweeps: int | None, A_s: Part) -> int:
+    """The most sweeps that were asked for, or else the default for a matrix."""
+    if max_sweeps is not None:
+        return checked_integer("max_sweeps", max_sweeps, least=1)
+    return DEFAULT_MAX_SPARSE_SWEEPS if is_sparse_view(A_s) else DEFAULT_MAX_SWEEPS
 
 
 def seed_number(seed: int | np.random.Generator) -> int:

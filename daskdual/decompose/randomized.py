@@ -51,7 +51,7 @@ def sketches(A: DualArray, options: Options) -> list[Sketch]:
             finishing += solver_steps(
                 right_sides=target.rank,
                 spares=route.width - target.rank,
-                max_sweeps=options.max_sweeps,
+                max_sweeps=options.sweeps,
                 n=min(A.shape),
                 dtype=A.dtype,
             )
@@ -76,7 +76,7 @@ def _route(A: DualArray, options: Options, target: Target) -> Sketching:
             seed=options.seed,
             target=target,
             accuracy=options.accuracy,
-            max_sweeps=options.max_sweeps if width < n else 1,  # a sketch of everything is exact
+            max_sweeps=options.sweeps if width < n else 1,  # a sketch of everything is exact
             gram_solves=options.derivative and not is_ordinary(A),
         )
     if options.method == "dual-qr" and not is_ordinary(A):  # both find the same standard part
@@ -147,7 +147,7 @@ def _result(
             rank=rank,
             spare=modes.V[:, rank:],
             accuracy=options.accuracy,
-            max_sweeps=options.max_sweeps,
+            max_sweeps=options.sweeps,
         )
     (f,) = finish(
         A,

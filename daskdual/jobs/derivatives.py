@@ -9,8 +9,9 @@ import numpy as np
 from dask.base import tokenize
 
 from daskdual.arrays.parts import Part
-from daskdual.decompose.arguments import checked_fraction, checked_integer
+from daskdual.decompose.arguments import checked_fraction
 from daskdual.decompose.gradient import Gradient
+from daskdual.decompose.options import sweep_limit
 from daskdual.decompose.sensitivity import Sensitivity
 from daskdual.engine.passes.opening import Matrices, open_operator
 from daskdual.engine.passes.scratch import Scratch
@@ -37,7 +38,7 @@ def jvp(
     direction: Any,
     accuracy: float = 1e-4,
     *,
-    max_sweeps: int = 12,
+    max_sweeps: int | None = None,
     scratch: PathLike | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
@@ -62,8 +63,9 @@ def jvp(
         labels of a table are matched with those of `f`, or else of `A_s`.
     accuracy : float
         The relative residual at which a derivative has converged. `f` needs the same accuracy.
-    max_sweeps : int
-        The most sweeps of A_s for the solver. Three more reads come around those.
+    max_sweeps : int, optional
+        The most sweeps of A_s for the solver: by default 12, or 48 of a sparse matrix. Three more
+        reads come around those.
     scratch : str or path, optional
         A directory that every worker sees, for what does not fit in their memory.
     checkpoint : str or path, optional
@@ -98,7 +100,7 @@ def jvp(
     """
     matrix, f = matrix_and_result(A_s, f)
     workspace = Workspace.of(scratch, checkpoint, lazy=needs_scheduler(matrix))
-    sensitivity = _checked_sensitivity(f, accuracy=accuracy, max_sweeps=max_sweeps)
+    sensitivity = _checked_sensitivity(f, accuracy, max_sweeps=sweep_limit(max_sweeps, matrix))
     several = is_several(direction)
     directions = [checked_direction(each, f) for each in (direction if several else [direction])]
     if not directions:
@@ -122,7 +124,7 @@ def vjp(
     V: Any = None,
     accuracy: float = 1e-4,
     *,
-    max_sweeps: int = 12,
+    max_sweeps: int | None = None,
     scratch: PathLike | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
@@ -144,8 +146,9 @@ def vjp(
         left out is zero. With `S` alone, A_s is read only once, to check that `f` belongs to it.
     accuracy : float
         The relative residual at which the solver has converged. `f` needs the same accuracy.
-    max_sweeps : int
-        The most sweeps of A_s for the solver. Three more reads come around those.
+    max_sweeps : int, optional
+        The most sweeps of A_s for the solver: by default 12, or 48 of a sparse matrix. Three more
+        reads come around those.
     scratch : str or path, optional
         A directory that every worker sees, for what does not fit in their memory.
     checkpoint : str or path, optional
@@ -184,7 +187,7 @@ def vjp(
     matrix, f = matrix_and_result(A_s, f)
     lazy = needs_scheduler(matrix)
     workspace = Workspace.of(scratch, checkpoint, lazy=lazy)
-    sensitivity = _checked_sensitivity(f, accuracy=accuracy, max_sweeps=max_sweeps)
+    sensitivity = _checked_sensitivity(f, accuracy, max_sweeps=sweep_limit(max_sweeps, matrix))
     cotangents = checked_cotangents(f, U=U, S=S, V=V, lazy=lazy)
     long, short = _differentiate(
         Gradient(sensitivity=sensitivity, cotangents=cotangents),
@@ -198,11 +201,11 @@ def vjp(
     return (short, long) if m < n else (long, short)
 
 
-def _checked_sensitivity(f: DualSVD, *, accuracy: float, max_sweeps: int) -> Sensitivity:
+def _checked_sensitivity(f: DualSVD, accuracy: float, *, max_sweeps: int) -> Sensitivity:
     return Sensitivity(
         f=f,
         accuracy=checked_fraction("accuracy", accuracy, meaning="a relative residual"),
-        max_sweeps=checked_integer("max_sweeps", max_sweeps, least=1),
+        max_sweeps=max_sweeps,
     )
 
 

@@ -26,7 +26,7 @@ def rccdsvd(
     tol: float | None = None,
     max_rank: int | None = None,
     accuracy: float = 1e-4,
-    max_sweeps: int = 12,
+    max_sweeps: int | None = None,
     derivative: bool = False,
     dual_omega: bool = False,
     scratch: PathLike | None = None,
@@ -89,7 +89,7 @@ def rcdsvd(
     tol: float | None = None,
     max_rank: int | None = None,
     accuracy: float = 1e-4,
-    max_sweeps: int = 12,
+    max_sweeps: int | None = None,
     derivative: bool = False,
     dual_omega: bool = False,
     scratch: PathLike | None = None,
@@ -106,6 +106,9 @@ def rcdsvd(
     ----------
     A : DualArray, array or (array, array)
         The matrix, tall or wide. One array is an ordinary matrix, and a pair is A_s and A_i.
+        Either part may be sparse, and is then never formed. It may also be SciPy's
+        `LinearOperator`. That has no norm, so its entry in `norms`, its relative error and the
+        `variance_fraction` are NaN, and `tol` is refused.
     rank : int, optional
         The number of modes. If A_s has fewer, so has the result, with a `RankWarning`.
     oversampling : int
@@ -133,10 +136,10 @@ def rcdsvd(
     accuracy : float
         The relative residual at which a mode has converged. For a singular value σ the dtype
         allows no less than a few eps σ_1 / σ.
-    max_sweeps : int
-        The most sweeps to spend on that, and as many again on derivatives. A sweep reads A_s
-        once, or twice if the chunks span its long side; `plan` says which. A
-        `ConvergenceWarning` names the modes for which they were too few.
+    max_sweeps : int, optional
+        The most sweeps to spend on that, and as many again on derivatives: by default 12, or 48
+        of a sparse matrix. A sweep reads A_s once, or twice if the chunks span its long side;
+        `plan` says which. A `ConvergenceWarning` names the modes for which they were too few.
     derivative : bool
         Make U_i and V_i the derivatives of the singular vectors along A_i, at the cost of more
         reads. By default they are those of the best approximation of A, and leave out the pull of
@@ -205,7 +208,7 @@ def plan(
     method: Method = "projected",
     *,
     accuracy: float = 1e-4,
-    max_sweeps: int = 12,
+    max_sweeps: int | None = None,
     derivative: bool = False,
     scratch: PathLike | None = None,
 ) -> Plan:

@@ -169,12 +169,12 @@ class _StoredMatrix:
         premises = (require_same, partial(self._require_chunks, pointers, warn=False))
 
         def origin() -> Origin:
-            return Origin.joined([data.origin(), indptr.origin(), Origin(premises=premises)])
+            return Origin.joined([data.origin(), Origin(premises=premises)])
 
         source = sparse_source(
             data=replace(data, origin=origin),
             indices=indices,
-            indptr=pointers,
+            indptr=indptr,
             shape=self.shape,
             axis=AXES[self.form],
             name=self.subject,

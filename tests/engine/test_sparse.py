@@ -38,7 +38,7 @@ def stored_as(X, axis, **overrides):
     source = sparse_source(
         data=memory_source(arrays["data"]),
         indices=memory_source(arrays["indices"]),
-        indptr=arrays["indptr"],
+        indptr=memory_source(arrays["indptr"]),
         shape=X.shape,
         axis=axis,
         name="'X'",

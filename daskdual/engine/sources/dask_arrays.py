@@ -61,6 +61,11 @@ def needs_scheduler(*parts: Part) -> bool:
     return not all(getattr(_underlying_source(part), "in_memory", False) for part in lazy)
 
 
+def is_sparse_view(part: Part) -> bool:
+    """Whether the passes take a part by its stored entries, or by its products."""
+    return isinstance(part, da.Array) and bool(getattr(_underlying_source(part), "sparsity", None))
+
+
 class SourceLayer(MaterializedLayer):
     """The tasks of a Dask array that remember which source they read.
 

@@ -30,28 +30,39 @@ COPIES_WHILE_READ = 2  # of a tile: as it is stored, and once it is cast, joined
 
 
 def sparse_source(
-    *, data: Source, indices: Source, indptr: Array, shape: tuple[int, ...], axis: int, name: str
+    *,
+    data: Source,
+    indices: Source,
+    indptr: Source,
+    shape: tuple[int, ...],
+    axis: int,
+    name: str | None,
 ) -> BlockMatrix:
     """A matrix in CSR form or, for axis 1, in CSC form. Any range along that axis is one read.
 
-    `name` says in errors which matrix it is. Unsorted and repeated indices are mended.
+    Each read is checked, and its unsorted and repeated indices are mended. `name` says in errors
+    which matrix it is. One without a name has been checked and mended already.
     """
     if data.shape != indices.shape or data.ndim != 1 or indices.dtype.kind not in "iu":
         raise InputError(
             f"{name} has data of shape {data.shape}, and {indices.dtype} indices of shape "
             f"{indices.shape}: make it again"
         )
-    require_valid_pointers(indptr, length=shape[axis], entries=data.shape[0], name=name)
-    pointers = indptr.astype(np.int64, copy=False)
+    pointers = np.array(indptr.tile(indptr.whole).compute())
+    require_valid_pointers(pointers, length=shape[axis], entries=data.shape[0], name=str(name))
     dtype = working_dtype(data.dtype)
 
     def read(box: Box) -> Node:
-        own_pointers = pointers[box[axis].start : box[axis].stop + 1]
-        entries = slice(int(own_pointers[0]), int(own_pointers[-1]))
-        arrays: list[Any] = [np.empty(0, dtype), np.empty(0, np.int32)]
-        if entries.start < entries.stop:
-            arrays = [data.tile((entries,)), indices.tile((entries,))]
-        return inline(_from_arrays, *arrays, own_pointers, box, shape, axis, dtype, name)
+        lines = box[axis]
+        entries = slice(int(pointers[lines.start]), int(pointers[lines.stop]))
+        if entries.start == entries.stop:
+            return inline(_empty_tile, extent(box), axis, dtype)
+        arrays = [
+            data.tile((entries,)),
+            indices.tile((entries,)),
+            indptr.tile((slice(lines.start, lines.stop + 1),)),
+        ]
+        return inline(_from_arrays, *arrays, box, shape, axis, dtype, name)
 
     def footprint(size: int) -> int:
         entries = size // (dtype.itemsize + INDEX_BYTES)
@@ -61,7 +72,7 @@ def sparse_source(
     matrix = _sparse_matrix(
         read,
         edges=tuple((0, length) for length in shape),
-        sparsity=_sparsity(marks, pointers[marks], axis=axis, dtype=dtype),
+        sparsity=_sparsity(marks, pointers[marks].astype(np.int64), axis=axis, dtype=dtype),
         dtype=dtype,
     )
     return replace(
@@ -69,7 +80,7 @@ def sparse_source(
         footprint=footprint,
         divisible=(axis,),
         slow_to_read=data.slow_to_read or indices.slow_to_read,
-        origin=lambda: Origin.joined([origin_of(data, indices)], how=(shape, axis)),
+        origin=lambda: Origin.joined([origin_of(data, indices, indptr)], how=(shape, axis)),
         computed=data.computed or indices.computed,
         remote=data.remote or indices.remote,
     )
@@ -117,10 +128,10 @@ def in_memory_source(behind: InMemory) -> BlockMatrix:
         source = sparse_source(
             data=memory_source(matrix.data),
             indices=memory_source(matrix.indices),
-            indptr=matrix.indptr,
+            indptr=memory_source(matrix.indptr),
             shape=matrix.shape,
             axis=int(matrix.format == "csc"),
-            name="the sparse matrix",
+            name=None,
         )
     else:
         source = BlockMatrix.of(memory_source(matrix))
@@ -131,7 +142,7 @@ def sparse_zeros(like: BlockMatrix) -> BlockMatrix:
     """The ε part of an ordinary sparse matrix. Dense zeros would be far larger than that."""
     nothing = Sparsity(entries=0, tile_bytes=lambda shape: 0)
     zeros = _sparse_matrix(
-        lambda box: inline(_empty_tile, extent(box), like.dtype),
+        lambda box: inline(_empty_tile, extent(box), 0, like.dtype),
         edges=like.edges,
         sparsity=nothing,
         dtype=like.dtype,
@@ -192,18 +203,19 @@ def _from_arrays(
     shape: tuple[int, ...],
     axis: int,
     dtype: np.dtype[Any],
-    name: str,
+    name: str | None,
 ) -> SparseTile:
     """The tile of a box, from all the entries of its rows or, for axis 1, of its columns."""
     from scipy.sparse import csc_array, csr_array, get_index_dtype
 
     read_shape = (len(pointers) - 1, shape[1]) if axis == 0 else (shape[0], len(pointers) - 1)
     indptr = pointers - pointers[0]
-    require_valid_indices(indices, indptr, shape=read_shape, axis=axis, name=name)
+    if name:
+        require_valid_indices(indices, indptr, shape=read_shape, axis=axis, name=name)
     index_dtype = get_index_dtype(maxval=max(len(data), *read_shape))
     arrays = _own(data, dtype), _own(indices, index_dtype), indptr.astype(index_dtype)
     matrix = (csr_array, csc_array)[axis](arrays, shape=read_shape)
-    if not matrix.has_canonical_format:
+    if name and not matrix.has_canonical_format:
         matrix = compressed(matrix, axis=axis, dtype=dtype)
     if extent(box) != read_shape:
         matrix = matrix[:, box[1]] if axis == 0 else matrix[box[0], :]
@@ -240,7 +252,7 @@ def _from_blocks(
     return SparseTile(joined)
 
 
-def _empty_tile(shape: tuple[int, ...], dtype: np.dtype[Any]) -> SparseTile:
-    from scipy.sparse import csr_array
+def _empty_tile(shape: tuple[int, ...], axis: int, dtype: np.dtype[Any]) -> SparseTile:
+    from scipy.sparse import csc_array, csr_array
 
-    return SparseTile(csr_array(shape, dtype=dtype))
+    return SparseTile((csr_array, csc_array)[axis](shape, dtype=dtype))
