@@ -9,6 +9,7 @@ import scipy.sparse
 import zarr
 
 import daskdual as dd
+from daskdual.dual.table import table_of
 from tests.support.assertions import assert_close, assert_same_factors
 from tests.support.centering import KINDS, dense_centered, samples
 from tests.support.faults import interrupted
@@ -91,7 +92,9 @@ def test_the_command_centres_a_sparse_file(cli, tmp_path, form):
     cli("svd", path, tmp_path / "out", "--ordinary", "--center", "--rank", 3)
 
     expected = np.linalg.svd(dense_centered(counts), compute_uv=False)
-    assert_close(dd.open_svd(tmp_path / "out").S.standard, expected[:3], tol=1e-8)
+    f = dd.open_svd(tmp_path / "out")
+    assert_close(f.S.standard, expected[:3], tol=1e-8)
+    assert_close(table_of(f).means.standard, counts.mean(axis=0), tol=1e-14)
 
 
 def test_a_plan_reads_nothing(cli, table):

@@ -206,13 +206,13 @@ def _from_arrays(
     name: str | None,
 ) -> SparseTile:
     """The tile of a box, from all the entries of its rows or, for axis 1, of its columns."""
-    from scipy.sparse import csc_array, csr_array, get_index_dtype
+    from scipy.sparse import csc_array, csr_array
 
     read_shape = (len(pointers) - 1, shape[1]) if axis == 0 else (shape[0], len(pointers) - 1)
     indptr = pointers - pointers[0]
     if name:
         require_valid_indices(indices, indptr, shape=read_shape, axis=axis, name=name)
-    index_dtype = get_index_dtype(maxval=max(len(data), *read_shape))
+    index_dtype = np.dtype(np.int32 if max(len(data), *read_shape) < 2**31 else np.int64)
     arrays = _own(data, dtype), _own(indices, index_dtype), indptr.astype(index_dtype)
     matrix = (csr_array, csc_array)[axis](arrays, shape=read_shape)
     if name and not matrix.has_canonical_format:
