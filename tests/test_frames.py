@@ -171,6 +171,21 @@ def test_a_dask_frame_keeps_its_dates_as_a_field(dates_in_index):
 
 
 @each_container
+def test_a_distance_is_between_entries_of_the_same_labels(container):
+    assert dd.quasi_metric(container(K), container(scrambled(K))).standard == 0
+
+
+@each_container
+def test_a_frame_with_gaps_is_centred_and_keeps_its_labels(container):
+    table = K.mask(K > 1.5).astype("Float64")
+
+    found = dd.cdsvd(dd.centered(container(table), gaps="mean")).to_xarray()
+
+    assert_close(found["mean"].sel(column="c"), table.c.mean(), tol=1e-14)
+    assert list(found.row) == list(K.index)
+
+
+@each_container
 def test_a_pair_is_matched_by_its_labels(container):
     A = dd.DualArray(container(K), container(scrambled(dK)))
 
@@ -185,7 +200,7 @@ def test_a_data_array_and_a_series_are_matched_too():
     np.testing.assert_array_equal(vector.infinitesimal, dK.a)
 
 
-def test_numbers_from_zero_match_their_permutation_and_are_otherwise_no_labels():
+def test_numbers_from_zero_match_their_permutation_and_are_no_labels_beside_words():
     numbered = pd.DataFrame(dK.to_numpy())
 
     for pair in [(K, numbered), (pd.DataFrame(K.to_numpy()), scrambled(numbered))]:
@@ -198,12 +213,22 @@ def test_numbers_from_zero_match_their_permutation_and_are_otherwise_no_labels()
         ((K, dK.rename(columns={"c": "z"})), "lacks the column 'c'"),
         ((K, dK.assign(z=1)), "extra column 'z'"),
         ((K, dK.drop("s03")), "lacks the row 's03'"),
+        ((K.set_axis(range(24)), dK.set_axis(range(1, 25))), "lacks the row 0"),
         ((frame(columns="aab"), frame(columns="aba")), "column 'a' is repeated"),
     ],
 )
 def test_labels_that_cannot_be_matched_are_named(pair, words):
     with pytest.raises(dd.InputError, match=words):
         dd.rcdsvd(pair, rank=2)
+
+
+def test_dates_are_matched_whatever_their_unit_and_their_zone():
+    days = pd.date_range("2020-01-01", periods=24, tz="Asia/Tokyo", unit="ns")
+    change = dK.set_axis(days.as_unit("s").tz_convert("UTC"))
+
+    A = dd.DualArray(K.set_axis(days), scrambled(change))
+
+    np.testing.assert_array_equal(A.infinitesimal, dK)
 
 
 def test_repeated_labels_in_the_same_order_are_paired():
@@ -267,6 +292,14 @@ def test_means_stay_only_with_all_the_rows_of_the_same_matrix():
 
 def test_a_centred_table_has_one_mode_fewer_than_rows():
     assert highest_rank(standardised(frame(m=3), frame(m=3))) == 2
+
+
+def test_dask_frames_are_joined_in_time():
+    table = K.set_axis(pd.date_range("2020-01-01", periods=24))
+
+    A = dd.from_timeseries([lazy(table[12:]), lazy(table[:12])])
+
+    np.testing.assert_array_equal(A.standard, K.T)
 
 
 def test_a_pickle_keeps_the_labels():

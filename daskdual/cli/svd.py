@@ -188,7 +188,7 @@ def svd(
 
     INPUT is a dual matrix A_s + A_i ε. With --time it is a field, whose time derivative becomes
     A_i, and with --ordinary it is one plain matrix. It may be Zarr, NetCDF, HDF5, NIfTI, MATLAB,
-    .npy or .npz. Give the number of modes with --rank, or an error with --tol.
+    Parquet, .npy or .npz. Give the number of modes with --rank, or an error with --tol.
     """
     from daskdual.jobs.decomposition import Decomposition
     from daskdual.jobs.updates import Update

@@ -140,8 +140,9 @@ def quasi_metric(A: DualArray, B: DualArray) -> DualNumber:
     >>> quasi_metric(DualArray([3, 4], [5, 0]), DualArray([0, 0], [0, 0]))
     DualNumber(standard=5.0, infinitesimal=2.5)
     """
-    if np.shape(A) != np.shape(B):
-        raise InputError(f"shapes {np.shape(A)} and {np.shape(B)} do not match")
+    A, B = (each if isinstance(each, DualArray) else DualArray(each) for each in (A, B))
+    if A.shape != B.shape:
+        raise InputError(f"shapes {A.shape} and {B.shape} do not match")
     return _quasi_metric(_moments(A - B))
 
 

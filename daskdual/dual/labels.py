@@ -118,13 +118,14 @@ def _order(own: Labels, wanted: Labels, *, subject: str, noun: str) -> Array | N
     own, wanted = as_index(own), as_index(wanted)
     if own.equals(wanted):
         return None
-    is_unlabelled = is_numbering(own) or is_numbering(wanted)
+    is_numbered = is_numbering(own) or is_numbering(wanted)
     if (own.inferred_type == "string") != (wanted.inferred_type == "string"):
         own, wanted = own.map(str), wanted.map(str)  # a file may have kept them as text
     if own.is_unique and wanted.is_unique and len(own) == len(wanted) and own.isin(wanted).all():
         order: Array = own.get_indexer(wanted)
         return None if (np.diff(order) == 1).all() else order
-    if is_unlabelled or own.equals(wanted):
+    # pandas counts from 0 where it was given no labels.
+    if own.equals(wanted) or (is_numbered and not own.isin(wanted).any()):
         return None
 
     if len(lacking := wanted[~wanted.isin(own)]):

@@ -16,7 +16,7 @@ from daskdual.readers.hdf5.variables import hdf5_variables
 from daskdual.readers.parquet import PARQUET
 from daskdual.readers.variables import Variable
 
-FORMATS = "Zarr, NetCDF, HDF5, MATLAB, NIfTI, .npy or .npz"
+FORMATS = "Zarr, NetCDF, HDF5, MATLAB, NIfTI, Parquet, .npy or .npz"
 MAX_LISTED = 3  # names of files in one message, which are enough to show what they are
 
 HEAD_BYTES = 4096  # how much of a file is read to tell its format

@@ -58,7 +58,9 @@ def from_pandas(table: Any, names: Sequence[str] = ()) -> Any:
     if hasattr(name, "to_datetime64"):  # one row of a table of dates
         coordinates["time"] = (), name.to_datetime64(), zone_of(name)
         name = None
-    return xr.DataArray(values, coords=coordinates, dims=dims, name=name)
+    array = xr.DataArray(values, coords=coordinates, dims=dims)
+    array.name = name  # None too, in place of the name of a Dask array
+    return array
 
 
 def _holds_dates(index: Any) -> bool:

@@ -6,10 +6,10 @@ The footers give the shape, and each task reads some columns of some row groups.
 import io
 import itertools
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 import numpy as np
@@ -19,7 +19,7 @@ from daskdual.arrays.parts import Array
 from daskdual.dual import DualArray, Table, with_field
 from daskdual.dual.frames import MOST_LOADED_LABELS, common_dtype, joined_labels, lazy_labels
 from daskdual.dual.table import Labels
-from daskdual.engine.execution.graph import inline
+from daskdual.engine.execution.graph import Node, inline
 from daskdual.engine.sources.dask_arrays import source_array
 from daskdual.engine.sources.source import Source, concatenated, remote_source
 from daskdual.errors import ChangedError, InputError
@@ -32,10 +32,13 @@ from daskdual.files.identity import Origin, size_and_version
 from daskdual.files.location import Location
 from daskdual.files.side_by_side import side_by_side
 
+T = TypeVar("T")
+
 PARQUET = b"PAR1"  # with which a file starts
 HIDDEN = (".", "_")  # how the names start of what writers put beside the data, such as _SUCCESS
 CACHED_FOOTERS = 4  # in each process. That of a wide table takes longer to parse than a read.
-COPIES_TO_READ = 3  # of a tile: as it is stored, as Arrow decodes it, and as an array
+BATCHES = 16  # of the columns of a tile. Arrow takes over five times the size of what it decodes.
+COPIES_TO_READ = 3  # of a tile: as it was fetched, as an array, and a batch that is being decoded
 
 
 def parquet_files(place: Location) -> list[Location]:
@@ -114,17 +117,18 @@ class _File:
         if Origin(files=(self.place,)).snapshot().fingerprint != self.fingerprint:
             raise ChangedError(reopening_message(self.place))
 
-    def table(self, names: Sequence[str], groups: Sequence[int]) -> Any:
-        """Some columns of some row groups, as a table of Arrow's."""
+    def _read(self, names: Sequence[str], groups: Sequence[int], use: Callable[[Any], T]) -> T:
+        """Call a function with one that reads some of these columns of these row groups."""
+
+        def attempt() -> T:
+            footer = _footer(self)
+            with self.parsed(footer, ranges=self._ranges(footer, set(names), groups)) as file:
+                return use(partial(file.read_row_groups, groups, use_threads=False))
+
         try:
-            return guarded_read(self.place, self._table, names, groups)
+            return guarded_read(self.place, attempt)
         finally:
             self.require_unchanged()  # which also explains a read that has failed
-
-    def _table(self, names: Sequence[str], groups: Sequence[int]) -> Any:
-        footer = _footer(self)
-        with self.parsed(footer, ranges=self._ranges(footer, set(names), groups)) as file:
-            return file.read_row_groups(groups, columns=list(names), use_threads=False)
 
     def _ranges(self, footer: Any, names: set[str], groups: Sequence[int]) -> Iterator[ByteRange]:
         for group, number in itertools.product(groups, range(footer.num_columns)):
@@ -133,7 +137,7 @@ class _File:
                 start = chunk.dictionary_page_offset or chunk.data_page_offset
                 yield ByteRange(self.place, start=start, stop=start + chunk.total_compressed_size)
 
-    def parsed(self, footer: Any = None, ranges: Iterator[ByteRange] | tuple[()] = ()) -> Any:
+    def parsed(self, footer: Any = None, ranges: Iterable[ByteRange] = ()) -> Any:
         """The file as pyarrow's. If it is remote, the `ranges` are fetched at once."""
         parquet = import_optional("pyarrow.parquet", extra="io", purpose="reading Parquet")
         source = self.place.url if self.place.is_local else _Fetched(self, list(ranges))
@@ -143,7 +147,8 @@ class _File:
 
     def index(self, names: Sequence[str], groups: Sequence[int]) -> Labels:
         """The labels of the rows of some row groups, from the columns that hold them."""
-        return self.table(names, groups).to_pandas(use_threads=False).index
+        table = self._read(names, groups, use=lambda read: read(list(names)))
+        return table.to_pandas(use_threads=False).index
 
     def values(
         self, names: Sequence[str], edges: Edges, dtype: np.dtype[Any], rows: slice
@@ -151,11 +156,18 @@ class _File:
         """Some rows of some columns, with NaN for nulls."""
         groups = [overlap.chunk[0] for overlap in overlaps([edges], (rows,))]
         (length,) = extent((rows,))
-        table = self.table(names, groups).slice(rows.start - edges[groups[0]], length)
         values = np.empty((length, len(names)), dtype, order="F")
-        for number, name in enumerate(names):
-            values[:, number] = table[name].cast(dtype.name, safe=False).to_numpy()
-        return values
+
+        def fill(read: Callable[[list[str]], Any]) -> Array:
+            for batch in np.array_split(np.arange(len(names)), min(BATCHES, len(names))):
+                table = read([names[number] for number in batch])
+                table = table.slice(rows.start - edges[groups[0]], length)
+                for number in batch:
+                    column = table[names[number]]
+                    values[:, number] = column.cast(dtype.name, safe=False).to_numpy()
+            return values
+
+        return self._read(names, groups, use=fill)
 
 
 @lru_cache(CACHED_FOOTERS)
@@ -261,9 +273,9 @@ class _Piece:
     def source(self, names: Sequence[str], dtype: np.dtype[Any]) -> Source:
         """The source of its columns, in the order of some names."""
 
-        def tile(box: Box) -> Any:
+        def tile(box: Box) -> Node:
             rows, columns = box
-            return inline(partial(self.file.values, names[columns], self.edges, dtype), rows)
+            return inline(self.file.values, tuple(names[columns]), self.edges, dtype, rows)
 
         source = Source(
             dtype=dtype,

@@ -134,6 +134,14 @@ def test_a_truncated_file_is_named(tmp_path):
         dd.open_dual(tmp_path)
 
 
+def test_a_damaged_page_is_named(tmp_path):
+    path = written(K, tmp_path / "table")
+    path.write_bytes(b"PAR1" + bytes(50) + path.read_bytes()[54:])
+
+    with pytest.raises(dd.InputError, match="table is corrupt"):
+        dd.rcdsvd(dd.open_dual(path), rank=2, power_iterations=0)
+
+
 def test_a_file_that_was_replaced_is_not_read(tmp_path):
     A = dd.open_dual(written(K, tmp_path / "table"))
 
@@ -170,6 +178,7 @@ def test_the_labels_of_many_rows_stay_lazy(monkeypatch, tmp_path):
         dd.open_dual(standard, written(dK[::-1], tmp_path / "reversed"))
 
 
+@pytest.mark.slow
 def test_the_command_decomposes_and_verifies_a_pair_of_tables(cli, tmp_path):
     standard = written(K, tmp_path / "standard")
     flags = ("--infinitesimal", written(dK[list("edcba")], tmp_path / "infinitesimal"))

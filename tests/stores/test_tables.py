@@ -86,13 +86,14 @@ def test_a_table_of_format_4_opens_whole(tmp_path):
     f = dd.open_svd(tmp_path / "table")
 
     table = table_of(f)
-    assert table.rows.equals(samples.index)
+    assert list(table.rows) == list(samples.index)
+    assert str(table.rows.tz) == "Europe/Paris"
     assert table.columns.equals(samples.columns)
     assert_close(f.to_field(), samples, tol=1e-13)
     assert_close(table.means.infinitesimal, format_4.samples(phase=1.0).mean(), tol=1e-14)
     xr.testing.assert_allclose(f.to_xarray(), format_4.results()["table"].to_xarray(), atol=1e-9)
     assert f.to_xarray().filled == 2
-    assert xr.open_zarr(tmp_path / "table").row.equals(f.to_xarray().row)
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "table").row, f.to_xarray().row)
 
 
 def test_the_command_describes_and_exports_a_centred_table(cli, tmp_path):
