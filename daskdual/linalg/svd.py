@@ -62,7 +62,8 @@ def require_nonzero(B: Array) -> None:
     if not B.any():
         raise InputError(
             "the standard part is zero, so it has no singular vectors: "
-            "check that the two parts are not swapped, and that the data was written"
+            "check that the two parts are not swapped, and that the data was written. "
+            "If it was centred, all its rows were the same"
         )
 
 

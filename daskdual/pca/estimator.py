@@ -65,7 +65,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
     mean_, scale_ : ndarray
         What is taken off each column and, only with `standardize`, what it is then divided by.
     noise_variance_ : float
-        The mean variance of the components that are left out.
+        The mean variance of the components that are left out. This and the shares are NaN for a
+        `LinearOperator`, whose whole variance is not known.
     n_components_, n_samples_, n_features_in_ : int
         The numbers of components, rows and columns.
     feature_names_in_ : ndarray
@@ -137,7 +138,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         self.explained_variance_ratio_ = shares.astype(X.dtype)
         self.noise_variance_ = 0.0
         if f.rank == count < min(m, n):
-            left_out = max(1 - shares.sum(), 0) * f.norms[0] ** 2 / (m - 1)
+            left_out = max(1 - shares.sum(), 0) * np.square(f.norms[0] / math.sqrt(m - 1))
             self.noise_variance_ = X.dtype.type(left_out / (min(m, n) - count))
         self.mean_ = table.means.standard.astype(X.dtype)
         if table.deviations is not None:

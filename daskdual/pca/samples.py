@@ -11,9 +11,9 @@ import pandas as pd
 from sklearn.utils.validation import check_array, validate_data
 
 from daskdual.arrays.parts import Array, Part
-from daskdual.dual import DualArray, as_matrix, is_ordinary
+from daskdual.dual import DualArray, as_matrix, is_ordinary, with_field
 from daskdual.dual.frames import as_frame, common_dtype, is_numbering
-from daskdual.dual.labels import as_index, labels_of
+from daskdual.dual.labels import as_index, common_labels, labelled, labels_of
 from daskdual.dual.table import Labels
 from daskdual.errors import InputError, InputTypeError
 
@@ -36,6 +36,9 @@ def as_samples(X: Any) -> DualArray:
             X = check_array(X, ensure_all_finite=False)
     matrix = as_matrix(X)
     _require_real(matrix.dtype)
+    first_part = X[0] if isinstance(X, tuple) else X
+    if hasattr(first_part, "dims"):  # xarray's labels, which a dual array does not keep
+        matrix = with_field(matrix, common_labels(labelled(first_part).labels))
     return matrix
 
 

@@ -116,6 +116,7 @@ def test_a_fit_on_workers_outlives_their_client(cluster, shape):
     assert_allclose(copy.svd_.V.standard.T, pca.components_)
 
 
+@pytest.mark.slow
 def test_without_scikit_learn_only_a_call_of_pca_fails_and_names_the_extra():
     command = [sys.executable, "-c", WITHOUT_SCIKIT_LEARN]
 

@@ -35,6 +35,7 @@ def assert_same_attributes(pca, expected, tolerance):
         assert_close(getattr(pca, name), getattr(expected, name), tolerance, name=name)
 
 
+@pytest.mark.half_slow
 @every_shape
 @pytest.mark.parametrize("container", CONTAINERS)
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_components_in_the_floor_of_noise_converge():
     assert pca.svd_.residuals.max() <= 1e-4
 
 
-def test_a_fit_that_does_not_converge_names_a_count_that_does(monkeypatch):
+def test_a_fit_that_does_not_converge_warns_once_with_a_remedy(monkeypatch):
     monkeypatch.setattr("daskdual.pca.fitting.MAX_SWEEPS", 1)
 
     with pytest.warns(dd.ConvergenceWarning, match=r"did not converge.*rcdsvd\(centered") as caught:
@@ -117,6 +118,7 @@ def test_standardising_is_that_of_a_standard_scaler(shape, whiten):
     assert not hasattr(pca.set_params(standardize=False).fit(X), "scale_")
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("shape", [(150, 70), (70, 150)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("share", [1e-20, 0.5, 0.95, 0.999])
@@ -207,6 +209,11 @@ def test_any_random_state_gives_the_same_components(random_state):
 def test_a_bad_parameter_is_named(name, value):
     with pytest.raises(dd.InputError, match=name):
         dd.PCA(**{name: value}).fit(sparse_table(10, 6))
+
+
+def test_a_table_whose_rows_are_all_the_same_is_refused():
+    with pytest.raises(dd.InputError, match="all its rows were the same"):
+        dd.PCA(2).fit(np.ones((5, 3)))
 
 
 def test_a_masked_entry_is_not_taken_for_its_value():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import daskdual as dd
@@ -108,9 +109,11 @@ def test_names_may_repeat_as_those_of_genes_do():
     pca = dd.PCA(3).fit(frame)
 
     assert_allclose(pca.transform(frame), full_pca(X, 3).transform(X), atol=1e-3)
+    with pytest.raises(dd.InputError, match="order"):
+        pca.transform(frame.iloc[:, ::-1])
 
 
-@pytest.mark.parametrize("convert", [as_frame, as_dask_frame, lambda X: pd.DataFrame(X)])
+@pytest.mark.parametrize("convert", [as_frame, as_dask_frame, pd.DataFrame])
 @pytest.mark.parametrize("wrap", [lambda frame: frame, dd.DualArray])
 def test_columns_in_another_order_are_refused(convert, wrap):
     frame = convert(X)
@@ -118,6 +121,14 @@ def test_columns_in_another_order_are_refused(convert, wrap):
 
     with pytest.raises(dd.InputError, match="order"):
         pca.transform(wrap(frame[list(frame.columns[::-1])]))
+
+
+def test_the_coordinates_of_a_data_array_count_as_labels():
+    array = xr.DataArray(as_frame(X), dims=("sample", "gene"))
+    pca = dd.PCA(3).fit(array)
+
+    with pytest.raises(dd.InputError, match="order"):
+        pca.transform(array.isel(gene=slice(None, None, -1)))
 
 
 @pytest.mark.parametrize("columns", [["pca1", "pca0", "pca2"], ["pca0", "pca1"]])
