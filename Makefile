@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # As a plain install does. Under PYTHONDONTWRITEBYTECODE each new process would compile it all.
 COMPILE = $(BIN)/python -m compileall -q daskdual
 
-.PHONY: demo docs notebooks test test-faults test-docs test-lowest test-slow test-deploy test-hosts soak lint bench clean
+.PHONY: demo docs notebooks test test-faults test-docs test-lowest test-slow test-deploy test-hosts soak lint bench run-benchmarks clean
 
 demo: $(VENV)/.installed
 	$(BIN)/daskdual demo
@@ -55,7 +55,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.dev
+# The peers pin older libraries than the tests should meet, so they get an environment of their own.
+bench:
+	$(MAKE) run-benchmarks VENV=.venvbench
+
+run-benchmarks: $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[bench]"
 	$(COMPILE)
 	$(BIN)/python -m benchmarks $(CASES) $(if $(BASELINE),--baseline $(BASELINE))
@@ -77,4 +81,4 @@ $(VENV)/.docs: pyproject.toml | $(BIN)/python
 
 clean:
 	rm -rf build daskdual-demo.html
-	rm -rf .venv .venv313 .venvlow .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .hypothesis
+	rm -rf .venv .venv313 .venvbench .venvlow .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .hypothesis
