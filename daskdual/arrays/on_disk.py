@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 import dask.array as da
+import zarr
 
 from daskdual.errors import InputTypeError
 
-FILE_PACKAGES = {"h5py", "h5netcdf", "netCDF4", "anndata"}
+FILE_PACKAGES = {"h5py", "h5netcdf", "netCDF4"}
 
 
 def packages_of(x: Any) -> set[str]:
@@ -17,8 +18,11 @@ def packages_of(x: Any) -> set[str]:
 
 def is_on_disk(x: Any) -> bool:
     """Whether this is a variable or a group of an open file, or an AnnData object."""
-    packages = packages_of(x)  # the views of an AnnData object derive from what they are views of
-    return bool(packages & FILE_PACKAGES) and not packages & {"numpy", "scipy", "pandas", "dask"}
+    packages = packages_of(x)
+    if "anndata" in packages:  # a view of its matrix derives from the class of that matrix
+        return not packages & {"numpy", "scipy", "pandas", "dask"}
+    is_node = hasattr(type(x), "name") or hasattr(type(x), "shape")
+    return isinstance(x, zarr.Group) or (is_node and bool(packages & FILE_PACKAGES))
 
 
 def read_lazily(x: Any, *, most_loaded_bytes: int) -> Any:
@@ -26,7 +30,7 @@ def read_lazily(x: Any, *, most_loaded_bytes: int) -> Any:
     if "anndata" in packages_of(x) or not hasattr(type(x), "dtype"):
         in_memory = "pass its matrix, such as adata.X, or " if hasattr(type(x), "obs") else ""
         raise InputTypeError(
-            f"expected an array, but got a {type(x).__name__}: {in_memory}open the file with "
+            f"{type(x).__name__} is no array: {in_memory}open the file with "
             'open_dual(path, variable="X", ordinary=True), which reads it in pieces'
         )
     if math.prod(x.shape) * getattr(x.dtype, "itemsize", 0) <= most_loaded_bytes:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from daskdual.readers.coordinates import text
 from daskdual.readers.sparse import FORMAT_KEYS, SHAPE_KEYS, with_sparse_matrices
 from daskdual.readers.variables import RECORDS, Variable
 
+Index: TypeAlias = list[Variable]  # some names, or categories and their codes, or nothing
+
+INDEX_PARTS = ("values", "categories", "codes")  # of an index that is a group
 # The attributes of a group that are needed here. The last names the index of a table.
 GROUP_KEYS = (*FORMAT_KEYS, *SHAPE_KEYS, "_index")
 # For the path of each kind of matrix, the tables whose indices name its rows and its columns.
@@ -47,9 +50,18 @@ def with_matrices(
         in_records = path in found and found[path].unusable == RECORDS  # before anndata 0.7
         return in_records or "_index" in attributes_of(path)
 
-    def index_of(table: str) -> Variable | None:
+    def index_of(table: str) -> Index:
         path = posixpath.join(table, text(attributes_of(table).get("_index", "")))
-        return found.get(table) or found.get(path) or found.get(f"{path}/values")
+        paths = [table, path, *(f"{path}/{part}" for part in INDEX_PARTS)]
+        return [found[each] for each in paths if each in found]
+
+    def label(path: str, indices: list[Index]) -> None:
+        found[path] = replace(found[path], names=partial(_names, indices, found[path].shape))
+
+    for path in [path for path in found if found[path].is_sparse]:
+        if f"{path}/barcodes" in found:  # a file of 10x Genomics
+            genes = [found[each] for each in (f"{path}/features/id", f"{path}/genes") if each in found]
+            label(path, [[found[f"{path}/barcodes"]], genes[:1]])
 
     matches = (re.match(r"(|.*?/)obs(/|$)", path) for path in variables)
     for root in sorted({"", *(match[1] for match in matches if match)}):
@@ -64,10 +76,7 @@ def with_matrices(
             name = path.removeprefix(root)
             tables = next((TABLES[kind] for kind in TABLES if re.fullmatch(kind, name)), None)
             if tables and len(found[path].shape) == 2:
-                indices = [index_of(root + table) if table else None for table in tables]
-                found[path] = replace(
-                    found[path], names=partial(_names, indices, found[path].shape)
-                )
+                label(path, [index_of(root + table) if table else [] for table in tables])
             if name != "X" and (has_x or not tables):
                 found[path] = replace(found[path], secondary=True)
         if is_declared and not has_x:
@@ -75,16 +84,17 @@ def with_matrices(
     return found
 
 
-def _names(indices: list[Variable | None], shape: tuple[int, ...]) -> list[Array | None]:
+def _names(indices: list[Index], shape: tuple[int, ...]) -> list[Array | None]:
     """Read the names along each axis of a matrix, where its file has them."""
     return [
-        _read_index(index) if index and index.shape == (length,) else None
+        _read_index(index) if index and index[-1].shape == (length,) else None
         for index, length in zip(indices, shape, strict=True)
     ]
 
 
-def _read_index(index: Variable) -> Array:
-    values = index.values()
+def _read_index(index: Index) -> Array:
+    values, *codes = (array.values() for array in index)
     if values.dtype.names:
         values = values[values.dtype.names[0]]
-    return np.array([name if isinstance(name, str) else text(name) for name in values.tolist()])
+    names = np.array([name if isinstance(name, str) else text(name) for name in values.tolist()])
+    return names[codes[0]] if codes else names

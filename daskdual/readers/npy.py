@@ -8,6 +8,7 @@ import io
 import tokenize
 import zipfile
 from functools import partial
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from daskdual.files.archives import MEMBER_HEADER, data_offset
 from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
 from daskdual.readers.file_sources import DOUBLE_BYTES, RawArray, require_room
-from daskdual.readers.sparse import with_sparse_matrices
+from daskdual.readers.sparse import COMPRESSED, with_sparse_matrices
 from daskdual.readers.variables import Variable, numbers_in_records, why_unusable
 
 # A member up to this size is loaded through zipfile, which checks its CRC.
@@ -39,6 +40,9 @@ def npz_variables(place: Location) -> dict[str, Variable]:
     """The arrays of a .npz file."""
     variables = {}
     with place.open() as file, zipfile.ZipFile(file) as archive:
+        # The three arrays of a sparse matrix are all loaded, or all read in pieces.
+        parts = [each for each in archive.infolist() if Path(each.filename).stem in COMPRESSED]
+        largest_part = max((part.file_size for part in parts), default=0)
         for member in archive.infolist():
             if not member.filename.endswith(".npy"):
                 continue
@@ -47,9 +51,11 @@ def npz_variables(place: Location) -> dict[str, Variable]:
             numbers = numbers_in_records(raw.shape, raw.dtype)
             if raw.dtype.hasobject:  # only the length of its pickle is known
                 numbers = (member.file_size - raw.offset) / DOUBLE_BYTES
+            size = largest_part if member in parts else member.file_size
+            in_place = member.compress_type == zipfile.ZIP_STORED and size > MAX_CHECKED_BYTES
             variables[member.filename.removesuffix(".npy")] = Variable(
                 shape=raw.shape,
-                load=partial(_load_member, place, member, shape=raw.shape),
+                load=partial(_load_member, place, member, shape=raw.shape, in_place=in_place),
                 unusable=why_unusable(raw.shape, raw.dtype),
                 numbers=numbers,
             )
@@ -78,10 +84,10 @@ def _read_header(place: Location, file: IO[bytes]) -> RawArray:
     )
 
 
-def _load_member(place: Location, member: zipfile.ZipInfo, *, shape: tuple[int, ...]) -> Part:
-    """Open a large uncompressed member where it lies in the archive, and load any other whole."""
+def _load_member(place: Location, member: zipfile.ZipInfo, *, shape: tuple[int, ...], in_place: bool) -> Part:
+    """Open an uncompressed member where it lies in the archive, or else load a member whole."""
     with place.open() as file:
-        if member.compress_type == zipfile.ZIP_STORED and member.file_size > MAX_CHECKED_BYTES:
+        if in_place:
             _seek_to_data(file, member)
             return _read_header(place, file).source()
         require_room(place, shape, remedy=UNCOMPRESS)

@@ -28,7 +28,7 @@ from daskdual.files.identity import Origin
 from daskdual.readers.appending import absent_ranges
 from daskdual.readers.coordinates import text
 from daskdual.readers.file_sources import require_room
-from daskdual.readers.variables import Variable
+from daskdual.readers.variables import TEXT, Variable
 
 log = logging.getLogger("daskdual")
 
@@ -40,6 +40,8 @@ COMPRESSED = ("data", "indices", "indptr")
 LAYOUTS = (COMPRESSED, ("data", "row", "col"), ("data", "coords"), ("data", "offsets"))
 # What SciPy and the package `sparse` store beside those.
 DESCRIBING = ("shape", "format", "_is_array", "fill_value", "compressed_axes")
+MEMBERS = {*DESCRIBING, "barcodes", *(name for layout in LAYOUTS for name in layout)}
+FORMS = ("csr", "csc", "bsr", "coo", "dia")
 AXES = {"csr": 0, "csc": 1}  # along which the lines are counted
 
 
@@ -55,8 +57,7 @@ def with_sparse_matrices(
         group, _, name = path.rpartition("/")
         if name not in ("data", "indptr") or group in joined:
             continue
-        names = {*DESCRIBING, "barcodes", *(name for layout in LAYOUTS for name in layout)}
-        paths = {name: posixpath.join(group, name) for name in names}
+        paths = {name: posixpath.join(group, name) for name in MEMBERS}
         arrays = {name: variables[path] for name, path in paths.items() if path in variables}
         subject = f"{group} in {place}" if group else str(place)
         matrix = _matrix_of(arrays, attributes_of(group), subject=subject)
@@ -75,42 +76,57 @@ def _matrix_of(
     arrays: Mapping[str, Variable], attributes: Mapping[str, Any], *, subject: str
 ) -> Variable | None:
     """The matrix that the arrays of a group make, or None if they only have such names."""
-
-    def described(keys: tuple[str, ...], name: str) -> Any:
-        found = [attributes[key] for key in keys if key in attributes]
-        return found[0] if found else arrays[name].values() if name in arrays else None
-
+    form = _declared_form(arrays, attributes)
     layout = next((names for names in LAYOUTS if arrays.keys() >= set(names)), None)
-    is_declared = any(text(attributes.get(key, ""))[:3] in AXES for key in FORMAT_KEYS)
     if layout is None:
         lacking = " and ".join(name for name in COMPRESSED if name not in arrays)
-        return _unreadable(f"that lacks its {lacking}") if is_declared else None
-    is_named = "format" in arrays and arrays["format"].shape == ()
-    if not is_named and len(arrays["data"].shape) != 1:
+        return _unreadable(f"that lacks its {lacking}") if form in AXES else None
+    # Dense data may well have `coords` or `offsets` beside it.
+    are_vectors = all(len(arrays[name].shape) == 1 for name in layout)
+    if not form and not (are_vectors and layout in LAYOUTS[:2]):
         return None
     if arrays["data"].unusable not in (None, "empty"):
         return _unreadable(f"of {arrays['data'].unusable}")
-
-    lengths = np.ravel(described(SHAPE_KEYS, "shape"))
-    if lengths.shape != (2,) or lengths.dtype.kind not in "iu":
-        could_be_other_data = layout in LAYOUTS[2:] and "shape" not in arrays
-        return None if could_be_other_data else _unreadable("with no record of a shape of two axes")
-    m, n = lengths.tolist()
     if "fill_value" in arrays and arrays["fill_value"].values().any():
         return _unreadable("whose other entries are not zeros")
-    form = text(np.asarray(described(FORMAT_KEYS, "format")).item())[:3]
+    lengths = np.ravel(_recorded(SHAPE_KEYS, attributes, otherwise=arrays.get("shape")))
+    if lengths.shape != (2,) or lengths.dtype.kind not in "iu":
+        return _unreadable("with no record of a shape of two axes")
+
+    m, n = lengths.tolist()
     if layout != COMPRESSED:
         form = "dia" if "offsets" in layout else "coo"
-    elif "barcodes" in arrays:  # 10x Genomics has a column for each cell. Samples are rows here.
-        m, n, form = n, m, "csr"
-    elif "compressed_axes" in arrays:
-        form = "csc" if arrays["compressed_axes"].values().any() else "csr"
-    elif form not in (*AXES, "bsr"):
-        if m == n:
-            return _unreadable("with no record of whether it is CSR or CSC")
+    elif not form and "barcodes" in arrays:  # 10x Genomics has a column for each cell
+        m, n = n, m
+        form = "csr"
+    elif not form and m == n:
+        return _unreadable("with no record of whether it is CSR or CSC")
+    elif not form:
         form = "csc" if arrays["indptr"].shape == (n + 1,) else "csr"
     parts = [arrays[name] for name in layout]
     return sparse_variable(*parts, form=form, shape=(m, n), subject=subject)
+
+
+def _declared_form(arrays: Mapping[str, Variable], attributes: Mapping[str, Any]) -> str:
+    """SciPy's name of the format that a group says it has, or else an empty text."""
+    if "compressed_axes" in arrays:  # this and `fill_value` are of the package `sparse`
+        return "csc" if arrays["compressed_axes"].values().any() else "csr"
+    if arrays.keys() - {"fill_value", "coords"} == {"data", "shape"} and "fill_value" in arrays:
+        return "coo"
+    declared = np.ravel(_recorded(FORMAT_KEYS, attributes, otherwise=arrays.get("format")))
+    form = text(declared[0]).removesuffix("_matrix") if declared.size == 1 else ""
+    return form if form in FORMS else ""
+
+
+def _recorded(
+    keys: tuple[str, ...], attributes: Mapping[str, Any], *, otherwise: Variable | None
+) -> Any:
+    """The first of some attributes that a group has, or else the values of a short array."""
+    for key in keys:
+        if key in attributes:
+            return attributes[key]
+    is_short = otherwise and otherwise.unusable in (None, TEXT) and math.prod(otherwise.shape) <= 2
+    return otherwise.values() if otherwise and is_short else None
 
 
 def _unreadable(what: str) -> Variable:

@@ -22,7 +22,7 @@ from daskdual.files.faults import is_denial
 from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
 from daskdual.files.zarr_hierarchy import Hierarchy, Node
-from daskdual.readers.anndata import is_anndata, with_matrices
+from daskdual.readers.anndata import INDEX_PARTS, is_anndata, with_matrices
 from daskdual.readers.appending import dimension_names
 from daskdual.readers.cf import ATTACHED, DESCRIBING, UNATTACHED_TIMES, auxiliary_names
 from daskdual.readers.coordinates import dated_by_file
@@ -162,7 +162,7 @@ def _anndata_paths(hierarchy: Hierarchy, expected: Sequence[str]) -> list[str]:
     paths = [*named, *(f"{name}/{part}" for name in named for part in COMPRESSED)]
     for table in ("obs", "var", "raw/var"):
         index = hierarchy.node(table).attributes.get("_index", "_index")
-        paths += [f"{table}/{index}", f"{table}/{index}/values"]
+        paths += [f"{table}/{index}", *(f"{table}/{index}/{part}" for part in INDEX_PARTS)]
     return [*_search(hierarchy, group=""), *paths]
 
 

@@ -135,10 +135,13 @@ def test_a_file_of_10x_genomics_has_a_row_for_each_cell(expected, tmp_path):
         group.attrs.clear()
         group["shape"] = genes_by_cells.shape
         group["barcodes"] = np.array(CELLS, "S")
+        group["features/id"] = np.array(GENES, "S")
 
     A = dd.open_dual(tmp_path / "counts.h5", ordinary=True)
 
     assert_close(A.standard, expected["raw"], tol=0)
+    assert list(table_of(A).rows) == CELLS
+    assert list(table_of(A).columns) == GENES
 
 
 def test_a_bucket_gives_the_same_even_if_it_may_not_be_listed(folder, expected):
@@ -161,5 +164,15 @@ def test_an_open_group_is_a_field_or_gets_the_remedy(folder, expected):
     with h5py.File(folder / "csr.h5ad") as file:
         for group in (file["X"], zarr.open_group(folder / "csc.zarr", mode="r")):
             assert_close(dd.from_timeseries(group, time=0).standard, expected["X"].T, tol=0)
-        with pytest.raises(dd.InputError, match="got a Group: open the file with open_dual"):
-            dd.rcdsvd(file["X"], rank=2)
+            with pytest.raises(dd.InputError, match="is no array: open the file with open_dual"):
+                dd.rcdsvd(group, rank=2)
+
+
+def test_an_index_of_categories_gives_names(folder, tmp_path):
+    path = shutil.copy(folder / "csr.h5ad", tmp_path)
+    with h5py.File(path, "a") as file:
+        del file["var/symbol"]
+        file["var/symbol/categories"] = ["a", "b"]
+        file["var/symbol/codes"] = [1, 0, 0, 1, 1]
+
+    assert list(table_of(dd.open_dual(path, ordinary=True)).columns) == list("baabb")

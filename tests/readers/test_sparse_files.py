@@ -97,6 +97,13 @@ def test_the_coordinates_of_entries_are_never_the_matrix(tmp_path):
         open_matrix(tmp_path / "ones.npz")
 
 
+def test_dense_data_with_such_names_is_no_sparse_matrix(tmp_path):
+    path = tmp_path / "points.npz"
+    np.savez(path, data=DENSE[:, 0], coords=DENSE[:, :3], shape=(5, 8), format="grid")
+
+    assert_close(dd.open_dual(path, variable="coords", ordinary=True).standard, DENSE[:, :3], tol=0)
+
+
 def test_a_pair_in_a_matlab_struct_and_in_version_4(tmp_path):
     scipy.io.savemat(tmp_path / "run.mat", {"run": {"K": CSR}})
     scipy.io.savemat(tmp_path / "old.mat", {"dK": 2 * CSR}, format="4")
@@ -113,8 +120,11 @@ def test_only_an_uncompressed_npz_may_exceed_memory(tmp_path, monkeypatch, small
     save_npz(tmp_path / "plain.npz", CSR, compressed=False)
     save_npz(tmp_path / "compressed.npz", CSR)
 
-    f = dd.cdsvd(open_matrix(tmp_path / "plain.npz"))
+    A = open_matrix(tmp_path / "plain.npz")
+    f = dd.cdsvd(A)
 
+    (source,) = block_matrices(A.standard)
+    assert source.origin().why_unverifiable is None  # so a checkpoint can be trusted
     assert_close(f.S.standard, np.linalg.svd(DENSE, compute_uv=False), tol=1e-12)
     with pytest.raises(dd.DaskDualError, match=r"only be loaded whole.*without compression"):
         open_matrix(tmp_path / "compressed.npz")
