@@ -52,17 +52,23 @@ def _show_result(f: "DualSVD", *, as_json: bool) -> None:
 
 
 def _show_matrix(A: "DualArray", *, as_json: bool) -> None:
-    from daskdual.dual import array_rows, is_lazy, matrix_shape
+    from daskdual.dual import array_rows, is_lazy, live_parts, matrix_shape
+    from daskdual.readers.sparse import stored_entries
 
     m, n = matrix_shape(A)
+    rows = array_rows(A)
+    entries = stored_entries(*live_parts(A))
+    if entries is not None:
+        rows.append(("sparse", f"{entries:,} stored entries; the size is that of dense arrays"))
     data = {
         "kind": "matrix",
         "shape": [m, n],
         "dtype": str(A.dtype),
         "chunks": A.standard.chunksize if is_lazy(A) else (m, n),
         "bytes": 2 * A.standard.nbytes,  # of both parts
+        "stored_entries": entries,
     }
-    show(array_rows(A), data, as_json=as_json)
+    show(rows, data, as_json=as_json)
 
 
 def _show_variables(files: "list[Location]", *, as_json: bool) -> None:

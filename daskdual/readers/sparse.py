@@ -19,7 +19,7 @@ import scipy  # which loads its parts on first use
 
 from daskdual.arrays.parts import Array, Part, as_array
 from daskdual.engine.execution.graph import Node
-from daskdual.engine.sources.dask_arrays import source_array, sources_of
+from daskdual.engine.sources.dask_arrays import block_matrices, source_array, sources_of
 from daskdual.engine.sources.sparse import sparse_source
 from daskdual.errors import ChangedError, CorruptError
 from daskdual.files.changes import reopening_message
@@ -147,6 +147,12 @@ def sparse_variable(
         unusable=None if all(shape) else "empty",
         is_sparse=True,
     )
+
+
+def stored_entries(*parts: Part) -> int | None:
+    """How many entries some parts store, if all of them are sparse."""
+    counts = [each.sparsity.entries if each.sparsity else None for each in block_matrices(*parts)]
+    return None if None in counts else sum(filter(None, counts))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

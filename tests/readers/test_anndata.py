@@ -80,6 +80,12 @@ def test_info_lists_a_sparse_matrix_once(folder, cli):
     assert "pass --ordinary" in text
 
 
+def test_info_counts_the_stored_entries(folder, expected, cli):
+    matrix = json.loads(cli("info", folder / "csr.h5ad", "--ordinary", "--json").out)
+
+    assert matrix["stored_entries"] == np.count_nonzero(expected["X"])
+
+
 def test_two_files_are_paired_only_if_their_names_agree(folder, expected):
     A = dd.open_dual(folder / "csr.h5ad", folder / "csc.zarr", variable=("X", "layers/change"))
 
