@@ -60,7 +60,9 @@ def with_matrices(
 
     for path in [path for path in found if found[path].is_sparse]:
         if f"{path}/barcodes" in found:  # a file of 10x Genomics
-            genes = [found[each] for each in (f"{path}/features/id", f"{path}/genes") if each in found]
+            genes = [
+                found[each] for each in (f"{path}/features/id", f"{path}/genes") if each in found
+            ]
             label(path, [[found[f"{path}/barcodes"]], genes[:1]])
 
     matches = (re.match(r"(|.*?/)obs(/|$)", path) for path in variables)

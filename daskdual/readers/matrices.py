@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from daskdual.arrays.parts import Array, require_same_grid
-from daskdual.dual import DualArray, Table, as_matrix, matrix_shape, with_field, with_variables
-from daskdual.dual.labels import labels_of
+from daskdual.arrays.parts import Part, require_same_grid
+from daskdual.dual import DualArray, as_matrix, matrix_shape, with_field, with_variables
+from daskdual.dual.labels import common_labels, labels_of
 from daskdual.errors import InputError
 from daskdual.files.globs import matches
 from daskdual.files.location import Location, PathLike
@@ -125,7 +125,7 @@ def _open_two_files(
     if isinstance(A_s, DualArray) and isinstance(A_i, DualArray):
         _refuse_names_in_table(names)
     parts = [
-        _named(DualArray(part.array()), part) if isinstance(part, LabelledArray) else part
+        _with_names(part.array(), part) if isinstance(part, LabelledArray) else part
         for part in (A_s, A_i)
     ]
     return as_matrix(tuple(parts))
@@ -153,8 +153,8 @@ def _open_ordinary(contents: Contents, names: Sequence[str], *, mask_invalid: bo
         _refuse_result(contents)
         names = _conventional_names(contents)
     matrix = _load_part(contents, names[0] if names else None, mask_invalid=mask_invalid)
-    values = matrix.array()
-    return _named(as_matrix(values[..., 0] if _is_stacked(matrix) else values), matrix)
+    values = matrix.array()[..., 0] if _is_stacked(matrix) else matrix.array()
+    return _named(as_matrix(_with_names(values, matrix)), matrix)
 
 
 def _open_both_parts(contents: Contents, names: Sequence[str], *, mask_invalid: bool) -> DualArray:
@@ -240,34 +240,19 @@ def _paired(*, standard: LabelledArray, infinitesimal: LabelledArray) -> DualArr
     A_i = infinitesimal.array()
     if infinitesimal.dims != dims and infinitesimal.dims == dims[::-1]:
         A_i = A_i.T
-    A = DualArray(A_s, A_i)
+    A = DualArray(_with_names(A_s, standard), _with_names(A_i, infinitesimal))
     matrix_shape(A)  # refuses anything but a matrix
     return _named(A, standard, infinitesimal)
 
 
-def _named(A: DualArray, *arrays: LabelledArray) -> DualArray:
-    """Give a matrix the names of its rows and its columns, and note its variables for its summary.
+def _with_names(values: Part, array: LabelledArray) -> Part | DualArray:
+    """Some values as a matrix with labels, if their file names its rows or its columns."""
+    if array.names is None:
+        return values
+    return with_field(DualArray(values), common_labels(array.names()))
 
-    The names that daskdual itself gives to variables are left out.
-    """
-    if labels := [array.names() for array in arrays if array.names]:
-        rows, columns = map(_common_labels, ("row", "column"), zip(*labels, strict=True))
-        A = with_field(A, Table(rows=rows, columns=columns))
+
+def _named(A: DualArray, *arrays: LabelledArray) -> DualArray:
+    """Note the variables of a matrix for its summary, unless they have daskdual's own names."""
     names = tuple(array.name for array in arrays if array.name)
     return with_variables(A, () if names in (OWN_NAMES, (ORDINARY_NAME,)) else names)
-
-
-def _common_labels(line: str, of_parts: Sequence[Array | None]) -> Array | None:
-    """The labels of the rows or of the columns, on which the parts that have any must agree."""
-    known = [labels for labels in of_parts if labels is not None]
-    if not known:
-        return None
-    (differing,) = (known[0] != known[-1]).nonzero()
-    if differing.size:
-        first = differing[0]
-        raise InputError(
-            f"{line} {first} is {str(known[0][first])!r} in the standard part, but "
-            f"{str(known[-1][first])!r} in the infinitesimal part: write both with the same names "
-            "in one order, as in change[adata.obs_names, adata.var_names]"
-        )
-    return known[0]

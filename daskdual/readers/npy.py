@@ -84,7 +84,9 @@ def _read_header(place: Location, file: IO[bytes]) -> RawArray:
     )
 
 
-def _load_member(place: Location, member: zipfile.ZipInfo, *, shape: tuple[int, ...], in_place: bool) -> Part:
+def _load_member(
+    place: Location, member: zipfile.ZipInfo, *, shape: tuple[int, ...], in_place: bool
+) -> Part:
     """Open an uncompressed member where it lies in the archive, or else load a member whole."""
     with place.open() as file:
         if in_place:

@@ -86,14 +86,20 @@ def test_info_counts_the_stored_entries(folder, expected, cli):
     assert matrix["stored_entries"] == np.count_nonzero(expected["X"])
 
 
-def test_two_files_are_paired_only_if_their_names_agree(folder, expected):
-    A = dd.open_dual(folder / "csr.h5ad", folder / "csc.zarr", variable=("X", "layers/change"))
+@pytest.mark.parametrize("other", ["csc.zarr", "reversed.h5ad"])
+def test_two_files_are_matched_by_their_names(other, folder, expected):
+    A = dd.open_dual(folder / "csr.h5ad", folder / other, variable=("X", "layers/change"))
 
     assert_close(A.infinitesimal, expected["change"], tol=0)
-    with pytest.raises(
-        dd.InputError, match="column 0 is 'gene0' in the standard part, but 'gene4'"
-    ):
-        dd.open_dual(folder / "csr.h5ad", folder / "reversed.h5ad")
+
+
+def test_files_of_other_genes_make_no_pair(folder, tmp_path):
+    other = shutil.copy(folder / "csr.h5ad", tmp_path)
+    with h5py.File(other, "a") as file:
+        file["var/symbol"][2] = "another"
+
+    with pytest.raises(dd.InputError, match="lacks the column 'gene2'"):
+        dd.open_dual(folder / "csr.h5ad", other)
 
 
 def test_a_file_without_x_says_so(folder, expected):
