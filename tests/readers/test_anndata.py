@@ -57,7 +57,7 @@ def test_the_other_matrices_go_by_their_paths(name, folder, expected):
     assert list(table_of(gram).columns) == CELLS
 
 
-@pytest.mark.parametrize("name", ["csr.h5ad", "csc.zarr"])
+@pytest.mark.parametrize("name", ["csr.h5ad", pytest.param("csc.zarr", marks=pytest.mark.slow)])
 def test_the_command_decomposes_x_and_a_layer(name, folder, expected, cli, tmp_path):
     flags = ["--variable", "X,layers/change"]
     dense = dd.ccdsvd(dd.DualArray(expected["X"], expected["change"]), rank=3)
@@ -156,6 +156,7 @@ def test_a_file_of_10x_genomics_has_a_row_for_each_cell(expected, tmp_path):
     assert list(table_of(A).columns) == GENES
 
 
+@pytest.mark.slow
 def test_a_bucket_gives_the_same_even_if_it_may_not_be_listed(folder, expected):
     with serve_bucket(folder) as bucket:
         for name in ("csc.h5ad", "csr.zarr", "csc.zarr"):
