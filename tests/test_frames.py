@@ -302,6 +302,14 @@ def test_dask_frames_are_joined_in_time():
     np.testing.assert_array_equal(A.standard, K.T)
 
 
+def test_a_series_of_dates_in_a_dict_is_not_refused_as_a_column():
+    days = pd.Series(pd.date_range("2020-01-01", periods=24))
+
+    A = dd.from_timeseries({"u": K.to_numpy(), "days": days}, variable="u", time=0)
+
+    np.testing.assert_array_equal(A.standard, K.T)
+
+
 def test_a_pickle_keeps_the_labels():
     A = dd.DualArray(K)
 

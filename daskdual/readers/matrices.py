@@ -31,10 +31,10 @@ def open_dual(
 ) -> DualArray:
     """Open a dual matrix, lazily where its format allows.
 
-    The format is told by content: Zarr, NetCDF, HDF5, MATLAB, NIfTI, .npy or .npz. Fill values
-    and packing are decoded, and a sparse matrix stays sparse. An AnnData file stands for its X.
-    A Parquet file, or a directory or a glob of them, is one matrix with labels, and needs no
-    `ordinary`. Two such tables are matched by their labels.
+    The format is told by content: Zarr, NetCDF, HDF5, MATLAB, NIfTI, Parquet, .npy or .npz. Fill
+    values and packing are decoded, and a sparse matrix stays sparse. An AnnData file stands for
+    its X. A Parquet file, or a directory or a glob of them, is one matrix with labels, and needs
+    no `ordinary`. Two such tables are matched by their labels.
 
     Parameters
     ----------

@@ -32,8 +32,11 @@ def from_pandas(table: Any, names: Sequence[str] = ()) -> Any:
             set_index = methodcaller("set_index", dates[0])  # Dask's own would sort the rows
             table = table.map_partitions(set_index) if is_lazy else set_index(table)
     axes: Any
-    values, axes = frame_values(table, all_labels=True)
-    values = values.toarray() if hasattr(values, "toarray") else as_array(values)
+    if table.ndim == 1 and not is_lazy and isinstance(table.dtype, np.dtype):
+        values, axes = table.to_numpy(), table.axes  # in a dict, it may be the times
+    else:
+        values, axes = frame_values(table, all_labels=True)
+        values = values.toarray() if hasattr(values, "toarray") else as_array(values)
 
     dims: list[str] = []
     coordinates: dict[Any, Any] = {}
