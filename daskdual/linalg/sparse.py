@@ -33,6 +33,9 @@ class SparseTile(ImplicitMatrix):
         """The memory that it takes, by which Dask decides what to spill."""
         return int(self.matrix.data.nbytes + self.matrix.indices.nbytes + self.matrix.indptr.nbytes)
 
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
     def premultiply(self, thin: Array) -> Array:
         """The product thin · A."""
         return np.asarray(self.matrix.T @ thin.T).T

@@ -33,6 +33,7 @@ Check: TypeAlias = Callable[[], None]
 
 # Of a column's mean. Values in double precision have often been rounded several times.
 LEAST_DEVIATION = 16 * float(np.finfo(float).eps)
+MOST_OFFSET = 8  # deviations, that a mean may be and still be taken off products: three bits
 CHANGED_SINCE_SURVEY = "the matrix's files have changed since centered read them: call it again"
 
 log = logging.getLogger("daskdual")
@@ -175,12 +176,13 @@ class Uncentered:
         return origin._replace(premises=(*origin.premises, *checks))
 
     def _centerings(self, moments: ColumnMoments, *, has_gaps: bool) -> list[Centering]:
-        """For each part, its means as a shift where they exceed the deviations, and the rest."""
+        """For each part, its means as a shift where they dwarf the deviations, and the rest."""
         m, _ = self.X.shape
         dtype = self.X.dtype
         centerings = []
         for part, means, norms in zip(self._parts, moments.means, moments.norms, strict=True):
-            would_cancel = (np.abs(means) > norms / np.sqrt(m)) & (not part.is_operator)
+            would_cancel = np.abs(means) > MOST_OFFSET * norms / np.sqrt(m)
+            would_cancel &= not part.is_operator
             shift = np.where(would_cancel, means, 0).astype(dtype)
             rest = (means - shift).astype(dtype)
             centerings.append(

@@ -1,7 +1,7 @@
 """The tiles of a centred matrix, which multiply thin matrices without being formed.
 
 Each mean is split in two. Its *shift* is taken off the entries, and the *rest* off the products, as
-a matrix of rank one. The rest never exceeds the column's deviation, so nothing cancels there.
+a matrix of rank one. The rest is at most a few deviations, so little cancels there.
 """
 
 import itertools
@@ -203,7 +203,7 @@ class _ShiftedDense(_InBlocks):
 
 
 def _shifted_sparse(matrices: Sequence[Any], centering: Centering) -> SparseTile:
-    """A sparse tile less its shifts. A column that has one is more than half filled."""
+    """A sparse tile less its shifts. A column that has one is almost full."""
     shifts = (centering.shift, centering.standard_shift)
     pattern, values = aligned(list(map(_less_row, matrices, shifts)))
     data = values[0]
