@@ -58,7 +58,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         The decomposition of the centred table, with the signs of `components_`. After the fit of
         a pair, its ε parts are the derivatives of the whole PCA. It has no modes beyond the
         table's numerical rank. A pickle leaves out its U if that is lazy, or over 1 MiB.
-    components_ : ndarray of shape (n_components_, n_features_in_)
+    components_ : ndarray of shape (n_components, n_features)
         Orthonormal rows, in each of which the entry of the largest magnitude is positive.
     explained_variance_, explained_variance_ratio_, singular_values_ : ndarray
         For each component, the variance of its scores, that as a share of the table's, and σ.
