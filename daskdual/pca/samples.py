@@ -6,15 +6,19 @@ from functools import partial
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array, validate_data
 
 from daskdual.arrays.parts import Array, Part
+from daskdual.arrays.views import is_sparse
 from daskdual.dual import DualArray, as_matrix, is_ordinary, with_field
 from daskdual.dual.frames import as_frame, common_dtype, is_numbering
 from daskdual.dual.labels import as_index, common_labels, labelled, labels_of
 from daskdual.dual.table import Labels
+from daskdual.engine.sources.dask_arrays import source_array
+from daskdual.engine.sources.dask_graphs import sparse_graph_source
 from daskdual.errors import InputError, InputTypeError
 
 
@@ -53,6 +57,9 @@ def ordinary_samples(X: Any, *, method: str) -> Any:
     if frame is not None and frame.ndim == 2:
         _require_real(common_dtype(frame.dtypes.items()))
         return frame
+    if isinstance(X, da.Array) and is_sparse(X._meta) and X.ndim == 2 and X.size > 0:
+        # To count the stored entries, as a plan does, would compute the array.
+        X = source_array(sparse_graph_source(X, counts=False), name="samples")
     matrix = as_samples(X)
     if not is_ordinary(matrix):
         raise InputError(

@@ -39,11 +39,11 @@ def no_scheduler(*args, **kwargs):
 @pytest.mark.parametrize("container", [*IN_MEMORY, *LAZY])
 def test_only_lazy_input_gives_lazy_output_and_nothing_is_computed(pca, container, tmp_path):
     table = CONTAINERS[container](X, tmp_path)
-    own_scores = dd.PCA(3).fit_transform(table)
 
     with dask.config.set(scheduler=no_scheduler):
         scores = pca.transform(table)
         restored = pca.inverse_transform(scores)
+    own_scores = dd.PCA(3).fit_transform(table)
 
     for result in (own_scores, scores, restored):
         assert dask.is_dask_collection(result) == (container in LAZY)

@@ -47,8 +47,8 @@ def graph_sources(arrays: Sequence[da.Array]) -> list[Source]:
     return [_graph_source(array, optimized_graph) for array in arrays]
 
 
-def sparse_graph_source(array: da.Array) -> BlockMatrix:
-    """The source of a Dask array whose blocks are sparse."""
+def sparse_graph_source(array: da.Array, counts: bool = True) -> BlockMatrix:
+    """The source of a Dask array of sparse blocks. Unless it `counts`, it takes them for full."""
     name = array.name
     optimized_graph = cache(partial(_optimize, [array]))
 
@@ -59,7 +59,7 @@ def sparse_graph_source(array: da.Array) -> BlockMatrix:
     matrix = sparse_blocks(
         block_at,
         edges=tuple(map(edges_of, array.chunks)),
-        entries=_stored_entries(array),
+        entries=_stored_entries(array) if counts else np.outer(*array.chunks),
         dtype=working_dtype(array.dtype),
     )
     return replace(matrix, origin=partial(graph_origin, array))
