@@ -58,8 +58,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         The decomposition of the centred table, with the signs of `components_`. After the fit of
         a pair, its ε parts are the derivatives of the whole PCA. It has no modes beyond the
         table's numerical rank. A pickle leaves out its U if that is lazy, or over 1 MiB.
-    components_ : ndarray of shape (n_components, n_features)
-        Orthonormal rows, in each of which the entry of the largest magnitude is positive.
+    components_ : ndarray
+        An orthonormal row for each component, whose entry of the largest magnitude is positive.
     explained_variance_, explained_variance_ratio_, singular_values_ : ndarray
         For each component, the variance of its scores, that as a share of the table's, and σ.
     mean_, scale_ : ndarray
