@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from daskdual.decompose.options import Options
+from daskdual.decompose.options import DEFAULT_MAX_SWEEPS, Options
 from daskdual.engine.execution.preflight import require_paths, require_workers
 from daskdual.engine.execution.resources import active_client
 from daskdual.engine.passes.scratch import Scratch
@@ -37,6 +37,8 @@ def ran_at_old_default(f: DualSVD, options: Options) -> bool:
 def differing_options(f: DualSVD, form: Form, options: Options) -> list[str]:
     """The names of the options in which a result was decomposed otherwise than is asked now."""
     wanted = options.to_dict() | {"form": form}
+    if options.max_sweeps is None:  # an update has seen no matrix, but that of a field is dense
+        wanted["max_sweeps"] = DEFAULT_MAX_SWEEPS
     if ran_at_old_default(f, options):
         wanted["power_iterations"] = FORMAT_1_POWER_ITERATIONS
     stored = {name: getattr(Options, name) for name in ADDED_IN_FORMAT_2}
