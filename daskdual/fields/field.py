@@ -10,7 +10,7 @@ from daskdual.dual import DualArray, table_of
 from daskdual.errors import InputError
 from daskdual.fields.advice import field_notes
 from daskdual.fields.grid import Grid, without_repeats
-from daskdual.fields.options import FieldOptions
+from daskdual.fields.options import FieldOptions, Infinitesimal
 from daskdual.fields.preprocessing.preprocessor import Preprocessor
 from daskdual.fields.signs import sign_weights
 from daskdual.fields.time_axis import TimeAxis
@@ -68,9 +68,17 @@ class Field:
         return self.preprocessor.grids
 
     @property
+    def infinitesimal(self) -> Infinitesimal:
+        """What A_i stands for: "time", "change", or None if there is no A_i.
+
+        Only the time derivative has waves, a scheme, and a unit of time.
+        """
+        return self.options.infinitesimal
+
+    @property
     def time_unit(self) -> str | None:
-        """The unit of time of the derivative, if it is known."""
-        return self.time_axis.unit
+        """The unit of time of the derivative, if A_i is that and the unit is known."""
+        return self.time_axis.unit if self.infinitesimal == "time" else None
 
     @property
     def removed_rank(self) -> int:
@@ -132,6 +140,11 @@ class Field:
         """Bring all that is lazy into memory. Options go to Dask."""
         return replace(self, preprocessor=self.preprocessor.compute(**options))
 
+    def with_infinitesimal(self, infinitesimal: Infinitesimal) -> "Field":
+        """The field of a matrix with this A_s, whose A_i stands for something else."""
+        options = replace(self.options, infinitesimal=infinitesimal, scheme="central")
+        return replace(self, preprocessor=replace(self.preprocessor, options=options))
+
     def take_columns(self, columns: Array) -> "Field":
         """The field of some columns of the matrix, in rising order. It keeps the whole's fit."""
         if len(columns) == len(self.time_axis):
@@ -164,7 +177,8 @@ class Field:
             lines.append(("field", ", ".join(notes)))
         if self.options.fills_gaps:
             lines.append(("gaps", self._describe_gaps()))
-        lines.append(("derivative", self._describe_derivative()))
+        if self.infinitesimal:
+            lines.append(("derivative", self._describe_derivative()))
         return lines
 
     def notes(self, V: Part) -> list[str]:
@@ -179,6 +193,8 @@ class Field:
         return f"{filled}, {self.filled / entries:.2%} of all"
 
     def _describe_derivative(self) -> str:
+        if self.infinitesimal == "change":
+            return "along the given change"
         notes = [self.options.scheme, f"along {self.time_axis.dim}"]
         if self.time_unit:
             notes.append(f"in {self.time_unit}")

@@ -8,6 +8,7 @@ is spelled out here, under the names that it had in format 2: Dask hashes the ke
 the name of a tuple's class.
 """
 
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,9 +43,9 @@ FORMAT_2_OPTIONS = (
 def newer_options(options: FieldOptions) -> dict[str, Any]:
     """The options that format 2 does not know, where they differ from their defaults."""
     return {
-        name: getattr(options, name)
-        for name, default in options.defaults().items()
-        if name not in FORMAT_2_OPTIONS and getattr(options, name) != default
+        option.name: getattr(options, option.name)
+        for option in fields(options)
+        if option.name not in FORMAT_2_OPTIONS and getattr(options, option.name) != option.default
     }
 
 
@@ -91,7 +92,7 @@ def field_fingerprint(field: Field, data: FieldData) -> str:
     functions = field.preprocessor.functions
     first |= {
         "elapsed": field.time_axis.elapsed,
-        "unit": field.time_unit,
+        "unit": field.time_axis.unit,
         "scheme": field.options.scheme,
         "centered": field.options.centered,
         "others": [tokenize(other) for other in others],

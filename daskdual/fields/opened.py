@@ -20,7 +20,6 @@ from daskdual.engine.passes.decoded_copy import DecodedCopy
 from daskdual.engine.passes.each_tile import decode_whole
 from daskdual.engine.passes.scratch import Scratch
 from daskdual.engine.passes.temporary import PortableArray, TemporaryDirectory, TemporarySpace
-from daskdual.engine.planning.cut import INFINITESIMAL, STANDARD
 from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.dask_arrays import source_array
 from daskdual.engine.sources.source import tile_bytes
@@ -153,10 +152,8 @@ class OpenedField:
             if faults := findings.faults():
                 return faults
             field = self._fitted_field(findings)
-            standard, infinitesimal = (
-                part.tile(part.whole).compute() for part in self._parts(findings)
-            )
-        return with_field(DualArray(standard, infinitesimal), field.compute(scheduler="sync"))
+            parts = [part.tile(part.whole).compute() for part in self._parts(findings)]
+        return with_field(DualArray(*parts), field.compute(scheduler="sync"))
 
     def _survey_lazily(
         self, executor: Executor, scratch: Scratch | None, watch: Watch
@@ -227,21 +224,19 @@ class OpenedField:
         fills_gaps = self.field.options.fills_gaps
         return gets_copy(self.data.X, fills_gaps=fills_gaps, space=space, beside=beside)
 
-    def _parts(
-        self, findings: Findings, *premises: Callable[[], None]
-    ) -> tuple[BlockMatrix, BlockMatrix]:
-        """A_s and A_i, to be read as some findings say."""
+    def _parts(self, findings: Findings, *premises: Callable[[], None]) -> list[BlockMatrix]:
+        """A_s and any A_i, to be read as some findings say."""
         matrix = self.field.preprocessor.apply_to_surveyed(self.survey, findings)
-        stencil = self.full_time_axis.stencil(self.field.options.scheme)
 
         def origin(part: str) -> Origin:
             selection = tokenize(self.fingerprint, findings.valid, part)
             return Origin.joined([self.data.X.origin()], selection)._replace(premises=premises)
 
-        return (
-            replace(matrix.values(), origin=partial(origin, "standard")),
-            replace(matrix.derivative(stencil), origin=partial(origin, "infinitesimal")),
-        )
+        parts = {"standard": matrix.values()}
+        if self.field.infinitesimal == "time":
+            stencil = self.full_time_axis.stencil(self.field.options.scheme)
+            parts["infinitesimal"] = matrix.derivative(stencil)
+        return [replace(part, origin=partial(origin, name)) for name, part in parts.items()]
 
     def _lazy_matrix(
         self,
@@ -265,13 +260,15 @@ class OpenedField:
                 latest[:] = [(resources, findings)]
             return self._parts(findings, *premises)[index]
 
-        standard, infinitesimal = self._parts(portable, *premises)
-        standard = replace(standard, for_workers=partial(part_for, STANDARD))
-        infinitesimal = replace(infinitesimal, for_workers=partial(part_for, INFINITESIMAL))
-        return DualArray(
-            source_array(standard, name="field", checks=premises),
-            source_array(infinitesimal, name="derivative", checks=premises),
-        )
+        arrays = [
+            source_array(
+                replace(part, for_workers=partial(part_for, index)),
+                name=("field", "derivative")[index],
+                checks=premises,
+            )
+            for index, part in enumerate(self._parts(portable, *premises))
+        ]
+        return DualArray(*arrays)
 
     def _fitted_field(self, findings: Findings) -> Field:
         """The model with all that the survey has found."""

@@ -15,6 +15,7 @@ from daskdual.errors import InputError
 
 Scheme: TypeAlias = Literal["central", "forward"]
 Gaps: TypeAlias = Literal["error", "interpolate"]
+Infinitesimal: TypeAlias = Literal["time", "change"] | None  # what A_i stands for
 
 ANOMALY_GROUPS = ("season", "month", "dayofyear", "hour", "year", "run")
 MATRIX_FLAGS = ("variable", "mask_invalid")  # the flags of a field that serve a matrix as well
@@ -123,6 +124,8 @@ class FieldOptions:
     mask_invalid: bool = _option(
         False, Flag(bool, "Treat values outside the file's valid range as missing.")
     )
+    # It has no flag of its own: --ordinary and --infinitesimal, which also serve a matrix, set it.
+    infinitesimal: Infinitesimal = "time"
 
     def __post_init__(self) -> None:
         self._check()
@@ -136,6 +139,11 @@ class FieldOptions:
     def _check(self) -> None:
         if self.scheme not in get_args(Scheme):
             raise InputError(f"scheme must be 'central' or 'forward', but is {self.scheme!r}")
+        if self.scheme != "central" and self.infinitesimal != "time":
+            raise InputError(
+                "scheme chooses the differences of a time derivative, and this field has none: "
+                "leave it out"
+            )
         if self.gaps not in (None, *get_args(Gaps)):
             raise InputError(
                 f"gaps must be 'error' or 'interpolate' for a field, but is {self.gaps!r}"
@@ -157,22 +165,24 @@ class FieldOptions:
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        """The default of each option, by its name."""
-        return {option.name: option.default for option in fields(cls)}
+        """The default of each option that has a flag, by its name."""
+        return {option.name: option.default for option in fields(cls) if option.metadata}
 
     @classmethod
     def flags(cls) -> dict[str, Flag]:
         """The flag of each option, by the option's name."""
-        return {option.name: option.metadata["flag"] for option in fields(cls)}
+        return {option.name: option.metadata["flag"] for option in fields(cls) if option.metadata}
 
     @classmethod
-    def from_flags(cls, values: Mapping[str, Any]) -> "FieldOptions":
+    def from_flags(
+        cls, values: Mapping[str, Any], infinitesimal: Infinitesimal = "time"
+    ) -> "FieldOptions":
         """Read the options as the command takes them: "u,v" is two names, and "0" an axis."""
         options = dict(values)
         options["variable"] = values["variable"].split(",") if values["variable"] else None
         if values["time"] and values["time"].removeprefix("-").isdecimal():
             options["time"] = int(values["time"])
-        return cls(**options)
+        return cls(**options, infinitesimal=infinitesimal)
 
     def resolved(self, max_step: float | None) -> "FieldOptions":
         """The options that a field keeps once it is open, with `max_step` in its unit of time.

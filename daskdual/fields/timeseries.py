@@ -5,7 +5,7 @@ from typing import Any
 
 from daskdual.dual import DualArray
 from daskdual.fields.opened import OpenedField
-from daskdual.fields.options import FieldOptions, Gaps, Scheme
+from daskdual.fields.options import FieldOptions, Gaps, Infinitesimal, Scheme
 from daskdual.fields.reading.inputs import located
 
 
@@ -16,6 +16,7 @@ def from_timeseries(
     scheme: Scheme = "central",
     center: bool = False,
     *,
+    infinitesimal: Any = "time",
     weights: Any = None,
     variable: str | Sequence[str] | None = None,
     anomalies: str | None = None,
@@ -55,6 +56,9 @@ def from_timeseries(
         (−3, 4, −1) / 2 of Wei, Ding and Wei, which drops the last two steps.
     center : bool
         Subtract each point's mean over the columns.
+    infinitesimal : "time", None or a field
+        What A_i is. "time" is the time derivative. None makes an ordinary matrix, whose steps
+        may be any samples, in any order.
     weights : array, labelled object, str, path or "coslat", optional
         The weight of each point in the variance, such as its area. Rows are scaled by its
         square root, and points of weight 0 are left out. It may be a variable's name, or a file.
@@ -114,6 +118,13 @@ def from_timeseries(
         mask=mask,
         max_step=max_step,
         mask_invalid=mask_invalid,
+        infinitesimal=_kind_of(infinitesimal),
     )
     A, _ = OpenedField.open(located(x, storage_options), options).read()
     return A
+
+
+def _kind_of(infinitesimal: Any) -> Infinitesimal:
+    if infinitesimal is None:
+        return None
+    return "time" if isinstance(infinitesimal, str) and infinitesimal == "time" else "change"

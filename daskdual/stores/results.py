@@ -103,6 +103,8 @@ def write_svd(f: DualSVD, output: Output) -> None:
         stamp["labels"] = writer.record
         if FORMAT_3_KEY in writer.record:
             stamp["format_version"] = 3
+        if field.infinitesimal != "time":
+            stamp["format_version"] = 4
     if table := table_of(f):
         of_table, record = table_entries(table)
         if record:
