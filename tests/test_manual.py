@@ -5,6 +5,7 @@
 
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -63,6 +64,8 @@ def test_the_examples_of_the_readme_run(examples, cli, capsys):
 @pytest.mark.docs
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_examples_of_a_page_run(page, examples, cli, capsys):
+    if "import lda" in page.read_text() and sys.version_info >= (3, 13):
+        pytest.importorskip("lda", reason="lda has no wheel for Python 3.13")
     with serve_bucket(Path.cwd()) as bucket:
         run_examples(page.read_text().replace(ENDPOINT, bucket.endpoint), cli, capsys)
 
