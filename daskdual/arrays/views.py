@@ -76,6 +76,15 @@ def formed(block: Any) -> NDArray[Any]:
     return np.asarray(block.todense() if is_sparse(block) else block)
 
 
+def require_as_declared(block: Any, *, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Refuse a block, dense or sparse, that is not what its Dask array says it is."""
+    if block.shape != shape or not np.can_cast(block.dtype, dtype, "same_kind"):
+        raise InputError(
+            f"a block of the Dask array is {block.dtype} of shape {block.shape}, but was "
+            f"declared {dtype} of shape {shape}: correct the array's dtype or chunks"
+        )
+
+
 def compressed(x: Any, *, axis: int, dtype: np.dtype[Any]) -> Any:
     """A sparse matrix as SciPy's CSR array or, for axis 1, CSC array, with no repeated index.
 

@@ -88,7 +88,7 @@ class AlgorithmOptions:
         int | None,
         option(
             "--max-sweeps",
-            "The most sweeps to spend on converging: 12, or 48 of a sparse matrix. Each reads A_s "
+            "The most sweeps to spend on converging: 12, or 60 of a sparse matrix. Each reads A_s "
             "once or twice: see `plan`.",
             metavar="N",
             purpose=Purpose.ACCURACY,

@@ -18,8 +18,9 @@ Method: TypeAlias = Literal["projected", "dual-qr"]
 FIRST_RANK = 32
 DEFAULT_MAX_RANK = 512
 DEFAULT_MAX_SWEEPS = 12
-# Sweeps of a sparse matrix are cheap beside its Gram matrix, and its spectrum mostly ends in noise.
-DEFAULT_MAX_SPARSE_SWEEPS = 48
+# The spectrum of a table mostly ends in a flat floor of noise, where modes converge slowly. This is
+# also the default for any sparse matrix, whose sweeps are cheap beside its Gram matrix.
+MAX_SWEEPS_IN_NOISE = 60
 LEAST_TOLERANCE = 16  # in units of eps; the rounding of the factors alone leaves about so much
 DUAL_QR_POWER_ITERATIONS = 2  # by default, since "dual-qr" cannot sweep until it has converged
 SEED_LIMIT = 2**53  # of a seed that is drawn: every reader of JSON holds such numbers exactly
@@ -116,7 +117,7 @@ def sweep_limit(max_sweeps: int | None, A_s: Part) -> int:
     """The most sweeps that were asked for, or else the default for a matrix."""
     if max_sweeps is not None:
         return checked_integer("max_sweeps", max_sweeps, least=1)
-    return DEFAULT_MAX_SPARSE_SWEEPS if is_sparse_view(A_s) else DEFAULT_MAX_SWEEPS
+    return MAX_SWEEPS_IN_NOISE if is_sparse_view(A_s) else DEFAULT_MAX_SWEEPS
 
 
 def seed_number(seed: int | np.random.Generator) -> int:

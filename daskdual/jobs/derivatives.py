@@ -64,7 +64,7 @@ def jvp(
     accuracy : float
         The relative residual at which a derivative has converged. `f` needs the same accuracy.
     max_sweeps : int, optional
-        The most sweeps of A_s for the solver: by default 12, or 48 of a sparse matrix. Three more
+        The most sweeps of A_s for the solver: by default 12, or 60 of a sparse matrix. Three more
         reads come around those.
     scratch : str or path, optional
         A directory that every worker sees, for what does not fit in their memory.
@@ -147,7 +147,7 @@ def vjp(
     accuracy : float
         The relative residual at which the solver has converged. `f` needs the same accuracy.
     max_sweeps : int, optional
-        The most sweeps of A_s for the solver: by default 12, or 48 of a sparse matrix. Three more
+        The most sweeps of A_s for the solver: by default 12, or 60 of a sparse matrix. Three more
         reads come around those.
     scratch : str or path, optional
         A directory that every worker sees, for what does not fit in their memory.

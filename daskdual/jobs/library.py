@@ -137,7 +137,7 @@ def rcdsvd(
         The relative residual at which a mode has converged. For a singular value σ the dtype
         allows no less than a few eps σ_1 / σ.
     max_sweeps : int, optional
-        The most sweeps to spend on that, and as many again on derivatives: by default 12, or 48
+        The most sweeps to spend on that, and as many again on derivatives: by default 12, or 60
         of a sparse matrix. A sweep reads A_s once, or twice if the chunks span its long side;
         `plan` says which. A `ConvergenceWarning` names the modes for which they were too few.
     derivative : bool

@@ -28,13 +28,9 @@ class SparseTile(ImplicitMatrix):
         self.shape = self.matrix.shape
         self.dtype = self.matrix.dtype
 
-    @property
-    def nbytes(self) -> int:
+    def __sizeof__(self) -> int:
         """The memory that it takes, by which Dask decides what to spill."""
         return int(self.matrix.data.nbytes + self.matrix.indices.nbytes + self.matrix.indptr.nbytes)
-
-    def __sizeof__(self) -> int:
-        return self.nbytes
 
     def premultiply(self, thin: Array) -> Array:
         """The product thin · A."""

@@ -12,7 +12,7 @@ from sklearn.utils import check_random_state
 
 from daskdual.arrays.parts import Array
 from daskdual.decompose.arguments import checked_rank
-from daskdual.decompose.options import LEAST_TOLERANCE, Options, seed_number
+from daskdual.decompose.options import LEAST_TOLERANCE, MAX_SWEEPS_IN_NOISE, Options, seed_number
 from daskdual.dual import DualArray, is_lazy, is_ordinary, live_parts, matrix_shape, table_of
 from daskdual.errors import ConvergenceWarning, InputError, warn
 from daskdual.jobs.decomposition import Decomposition
@@ -21,7 +21,6 @@ from daskdual.linalg.products import orthogonal_part
 from daskdual.result import DualSVD
 from daskdual.result.summary import mode_list
 
-MAX_SWEEPS = 60  # real tables end in a flat floor of noise, where modes converge slowly
 OVERSAMPLING = 10
 MOST_PICKLED_BYTES = 2**20  # of U, which grows with the samples and is no part of the model
 
@@ -49,7 +48,7 @@ def checked_options(X: DualArray, *, n_components: Any, seed: Any) -> Options:
         power_iterations=None,
         method="projected",
         seed=_seed(seed),
-        max_sweeps=MAX_SWEEPS,
+        max_sweeps=MAX_SWEEPS_IN_NOISE,
         derivative=not is_ordinary(X),
     )
 
@@ -80,9 +79,15 @@ def principal_modes(A: DualArray, options: Options) -> DualSVD:
             ConvergenceWarning,
         )
     V = f.V.compute()
-    largest = np.abs(V.standard).argmax(axis=0)
-    signs = np.sign(V.standard[largest, np.arange(f.rank)])
+    signs = _signs(V.standard)
     return replace(f, U=f.U * signs, V=V * signs)
+
+
+def _signs(V: Array) -> Array:
+    """The sign of each column's entry of the largest magnitude, which scikit-learn makes +1."""
+    largest = np.abs(V).argmax(axis=0)
+    signs: Array = np.sign(V[largest, np.arange(V.shape[1])])
+    return signs
 
 
 def completed(V: Array, count: int) -> Array:
@@ -93,8 +98,7 @@ def completed(V: Array, count: int) -> Array:
     added = np.random.default_rng(0).standard_normal((n, count - rank), dtype=V.dtype)
     for _ in range(2):  # the first QR magnifies what rounding has left along V
         added, _ = np.linalg.qr(orthogonal_part(V, added))
-    added *= np.sign(added[np.abs(added).argmax(axis=0), np.arange(count - rank)])
-    return np.hstack([V, added])
+    return np.hstack([V, added * _signs(added)])
 
 
 def without_samples(f: DualSVD) -> DualSVD:

@@ -13,14 +13,15 @@ from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.dask_arrays import as_dask, block_matrices, needs_scheduler
 from daskdual.engine.sources.source import tile_bytes
 from daskdual.errors import InputError, NotFiniteError
+from daskdual.linalg.sparse import SparseTile
 from daskdual.tables.moments import first_fault
-from daskdual.tables.survey import FAN_IN, fault_error
-from daskdual.tables.tiles import Centering, centered_tile, is_sparse, read_tile
+from daskdual.tables.survey import FAN_IN
+from daskdual.tables.tiles import Centering, centered_tile, read_tile
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Projection:
-    """The scores are ((X − means) / deviations) componentsᵀ / spreads, and 0 where a spread is."""
+    """The scores are ((X − means) / deviations) componentsᵀ / spreads, or 0 for a spread of 0."""
 
     means: Array
     deviations: Array | None
@@ -44,12 +45,13 @@ class Projection:
         row_edges, column_edges = _tile_edges(matrix, score_bytes=count * dtype.itemsize)
         terms = [(span, value(self.means[span]), value(W[span])) for span in spans(column_edges)]
 
-        def panel(box: Box) -> Node:
+        def panel(of_scores: Box) -> Node:
+            rows = of_scores[0]
             shares = []
             for columns, means, weights in terms:
-                place = (box[0], columns)
-                tile = read_tile(matrix, place)
-                shares.append(task(_tile_scores, tile, place, means, weights, self.fills_gaps))
+                box = (rows, columns)
+                tile = read_tile(matrix, box)
+                shares.append(task(_tile_scores, tile, box, means, weights, self.fills_gaps))
             return reduce(sum, shares, fan_in=FAN_IN)
 
         if needs_scheduler(X):
@@ -71,12 +73,12 @@ class Projection:
         # Samples are far larger than their scores, so each block has to be cut down.
         height = max(tile_bytes() // (n * basis.itemsize), 1)
         blocks = scores.rechunk((min(height, scores.chunksize[0]), count))
-        basis_and_means = [da.from_array(x, chunks=-1, name=False) for x in (basis, self.means)]
-        whole_basis, means = basis_and_means
         return da.blockwise(
             _restored,
             "ij",
-            *(blocks, "ik", whole_basis, "kj", means, "j"),
+            *(blocks, "ik"),
+            *(da.from_array(basis, chunks=-1, name=False), "kj"),
+            *(da.from_array(self.means, chunks=-1, name=False), "j"),
             concatenate=True,
             meta=np.empty((0, 0), basis.dtype),
         )
@@ -100,26 +102,23 @@ def _tile_edges(X: BlockMatrix, *, score_bytes: int) -> tuple[Edges, Edges]:
     return X.split(0, step=shape[0]), X.split(1, step=shape[1])
 
 
-def _tile_scores(tile: Any, place: Box, means: Array, W: Array, fills_gaps: bool) -> Array:
+def _tile_scores(tile: Any, box: Box, means: Array, W: Array, fills_gaps: bool) -> Array:
     """The share of one tile in the scores of its rows."""
     m, n = tile.shape
     # A large mean must come off the entries. If half a column is zeros, it is not large.
     is_shifted = isinstance(tile, np.ndarray)
-    if is_sparse(tile):
+    if isinstance(tile, SparseTile):
         is_shifted = 2 * np.bincount(tile.matrix.tocoo(copy=False).col, minlength=n) > m
     with np.errstate(over="ignore", invalid="ignore"):
         shift = np.where(is_shifted, means, 0).astype(tile.dtype)
         rest = (means - shift).astype(tile.dtype)
         centering = Centering(shift=shift, rest=rest, has_gaps=fills_gaps)
-        scores = centered_tile([tile], centering, slice(None)).premultiply_transpose(W.T).T
+        scores = centered_tile([tile], centering, columns=slice(None)).premultiply_transpose(W.T).T
     if np.isfinite(scores).all():
         return scores
-    fault = first_fault([tile], fills_gaps=fills_gaps)
-    if fault is None:
-        raise InputError(f"the scores overflow {scores.dtype}: rescale the data")
-    rows, columns = place
-    fault = fault._replace(row=rows.start + fault.row, column=columns.start + fault.column)
-    raise fault_error(fault)
+    if fault := first_fault([tile], box, fills_gaps=fills_gaps):
+        raise fault.error()
+    raise InputError(f"the scores overflow {scores.dtype}: rescale the data")
 
 
 def _restored(scores: Array, basis: Array, means: Array) -> Array:

@@ -45,6 +45,7 @@ def with_matrices(
 ) -> dict[str, Variable]:
     """Join the arrays of each sparse matrix, and let each AnnData object stand for its X."""
     found = with_sparse_matrices(variables, attributes_of, place=place)
+    found |= _labelled_10x_matrices(found)
 
     def is_table(path: str) -> bool:
         in_records = path in found and found[path].unusable == RECORDS  # before anndata 0.7
@@ -54,16 +55,6 @@ def with_matrices(
         path = posixpath.join(table, text(attributes_of(table).get("_index", "")))
         paths = [table, path, *(f"{path}/{part}" for part in INDEX_PARTS)]
         return [found[each] for each in paths if each in found]
-
-    def label(path: str, indices: list[Index]) -> None:
-        found[path] = replace(found[path], names=partial(_names, indices, found[path].shape))
-
-    for path in [path for path in found if found[path].is_sparse]:
-        if f"{path}/barcodes" in found:  # a file of 10x Genomics
-            genes = [
-                found[each] for each in (f"{path}/features/id", f"{path}/genes") if each in found
-            ]
-            label(path, [[found[f"{path}/barcodes"]], genes[:1]])
 
     matches = (re.match(r"(|.*?/)obs(/|$)", path) for path in variables)
     for root in sorted({"", *(match[1] for match in matches if match)}):
@@ -78,12 +69,27 @@ def with_matrices(
             name = path.removeprefix(root)
             tables = next((TABLES[kind] for kind in TABLES if re.fullmatch(kind, name)), None)
             if tables and len(found[path].shape) == 2:
-                label(path, [index_of(root + table) if table else [] for table in tables])
+                indices = [index_of(root + table) if table else [] for table in tables]
+                found[path] = _labelled(found[path], indices)
             if name != "X" and (has_x or not tables):
                 found[path] = replace(found[path], secondary=True)
         if is_declared and not has_x:
             found[f"{root}X"] = Variable.unreadable("not in this AnnData file", count=math.inf)
     return found
+
+
+def _labelled_10x_matrices(variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    """The sparse matrices of 10x Genomics, with their barcodes and the ids of their genes."""
+    labelled = {}
+    for path, matrix in variables.items():
+        if matrix.is_sparse and (barcodes := variables.get(f"{path}/barcodes")):
+            genes = variables.get(f"{path}/features/id") or variables.get(f"{path}/genes")
+            labelled[path] = _labelled(matrix, indices=[[barcodes], [genes] if genes else []])
+    return labelled
+
+
+def _labelled(matrix: Variable, indices: list[Index]) -> Variable:
+    return replace(matrix, names=partial(_names, indices, matrix.shape))
 
 
 def _names(indices: list[Index], shape: tuple[int, ...]) -> list[Array | None]:

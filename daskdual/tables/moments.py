@@ -8,8 +8,11 @@ import numpy as np
 
 from daskdual.arrays.boxes import Box, regular_edges, spans
 from daskdual.arrays.parts import Array
+from daskdual.engine.passes.tiles import PART_NAMES
+from daskdual.engine.planning.cut import STANDARD
+from daskdual.errors import NotFiniteError
 from daskdual.linalg.products import divide, double_precision
-from daskdual.tables.tiles import aligned, block_of, cache_grid, is_sparse
+from daskdual.tables.tiles import aligned, are_sparse, block_of, cache_grid
 
 SLAB_ENTRIES = 2**17  # stored entries that stay in the cache from their cast to their last sum
 SLAB_ASPECT = 32  # stored entries for each column, under which a slab costs more to merge
@@ -59,6 +62,19 @@ class Fault(NamedTuple):
     column: int
     part: int
     is_nan: bool
+
+    def error(self) -> NotFiniteError:
+        """The error that names the fault, and its remedy."""
+        if not self.is_nan:
+            remedy = "correct it, or leave its row out"
+        elif self.part == STANDARD:
+            remedy = 'pass gaps="mean" (--gaps mean) to fill each NaN with the mean of its column'
+        else:
+            remedy = "the standard part has a value there, so give its change, or 0 for none"
+        return NotFiniteError(
+            f"the {PART_NAMES[self.part]} part has {'a NaN' if self.is_nan else 'an infinity'} at "
+            f"row {self.row}, column {self.column} (counted from 0): {remedy}"
+        )
 
 
 class _Dense(NamedTuple):
@@ -115,7 +131,7 @@ def moments_of(tiles: Sequence[Any], *, fills_gaps: bool) -> ColumnMoments:
             moments = (_moments(each, fills_gaps=fills_gaps) for each in entries)
             pieces.append(functools.reduce(ColumnMoments.merged, moments))
     total = ColumnMoments.beside(pieces)
-    if not all(map(is_sparse, tiles)):
+    if not are_sparse(tiles):
         return total
     A_s = tiles[0].matrix
     zeros = m - total.counts
@@ -124,8 +140,9 @@ def moments_of(tiles: Sequence[Any], *, fills_gaps: bool) -> ColumnMoments:
     return total.merged(ColumnMoments.of_zeros(zeros, parts=len(tiles)))
 
 
-def first_fault(tiles: Sequence[Any], *, fills_gaps: bool) -> Fault | None:
-    """The first fault of one tile of each part, counted from their corner."""
+def first_fault(tiles: Sequence[Any], box: Box, *, fills_gaps: bool) -> Fault | None:
+    """The first fault in the tiles of one box of each part, with its place in the whole matrix."""
+    top, left = (span.start for span in box)
     faults = []
     for entries in (each for of_columns in _by_columns(tiles) for each in of_columns):
         for part, values in enumerate(entries.values):
@@ -135,20 +152,25 @@ def first_fault(tiles: Sequence[Any], *, fills_gaps: bool) -> Fault | None:
             if faulty.any():
                 rows, columns = entries.positions(faulty)
                 first = np.lexsort((columns, rows))[0]
-                is_nan = bool(np.isnan(values[faulty][first]))
-                faults.append(Fault(int(rows[first]), int(columns[first]), part, is_nan))
+                fault = Fault(
+                    row=top + int(rows[first]),
+                    column=left + int(columns[first]),
+                    part=part,
+                    is_nan=bool(np.isnan(values[faulty][first])),
+                )
+                faults.append(fault)
     return min(faults, default=None)
 
 
 def _by_columns(tiles: Sequence[Any]) -> Iterator[Iterator[_Dense | _Stored]]:
     """For each range of columns, the entries of some tiles in pieces that fit in the cache."""
-    if all(map(is_sparse, tiles)):
+    if are_sparse(tiles):
         yield _stored_slabs([tile.matrix for tile in tiles])
         return
     row_spans, column_spans = cache_grid(tiles[0].shape)
     for columns in column_spans:
         boxes = [(rows, columns) for rows in row_spans]
-        yield (_Dense([block_of(tile, box) for tile in tiles], box) for box in boxes)
+        yield (_Dense(values=[block_of(tile, box) for tile in tiles], box=box) for box in boxes)
 
 
 def _stored_slabs(matrices: Sequence[Any]) -> Iterator[_Stored]:

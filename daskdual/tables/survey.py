@@ -11,10 +11,9 @@ from daskdual.arrays.boxes import Box, spans
 from daskdual.engine.execution.graph import reduce, task
 from daskdual.engine.passes.each_tile import EachTile, tile_edges
 from daskdual.engine.passes.opening import Matrices, open_operator
-from daskdual.engine.passes.tiles import PART_NAMES
 from daskdual.engine.planning.cut import STANDARD, Cut
 from daskdual.engine.planning.step import Step
-from daskdual.errors import InputError, NotFiniteError
+from daskdual.errors import InputError
 from daskdual.tables.moments import ColumnMoments, Fault, first_fault, moments_of
 from daskdual.tables.tiles import footprint, read_tile
 
@@ -68,7 +67,7 @@ def survey(X: Matrices, *, fills_gaps: bool) -> ColumnMoments:
         found = panels.run_pass(Survey.name, task(list, totals), width=width)
 
     if faults := [each for each in found if isinstance(each, Fault)]:
-        raise fault_error(min(faults))
+        raise min(faults).error()
     moments = ColumnMoments.beside(found)
     if not all(np.isfinite(values).all() for values in moments):
         raise InputError("the sums over a column overflow double precision: rescale the data")
@@ -84,11 +83,7 @@ def _survey_tile(tiles: Sequence[Any], box: Box, fills_gaps: bool) -> ColumnMome
     moments = moments_of(tiles, fills_gaps=fills_gaps)
     if np.isfinite(moments.means).all():
         return moments
-    fault = first_fault(tiles, fills_gaps=fills_gaps)
-    if fault is None:
-        return moments
-    rows, columns = box
-    return fault._replace(row=rows.start + fault.row, column=columns.start + fault.column)
+    return first_fault(tiles, box, fills_gaps=fills_gaps) or moments
 
 
 def _merged(shares: Sequence[Any]) -> ColumnMoments | Fault:
@@ -96,17 +91,3 @@ def _merged(shares: Sequence[Any]) -> ColumnMoments | Fault:
         return min(faults)
     total: ColumnMoments = functools.reduce(ColumnMoments.merged, shares)
     return total
-
-
-def fault_error(fault: Fault) -> InputError:
-    """The error that names a fault, and its remedy."""
-    if not fault.is_nan:
-        remedy = "correct it, or leave its row out"
-    elif fault.part == STANDARD:
-        remedy = 'pass gaps="mean" (--gaps mean) to fill each NaN with the mean of its column'
-    else:
-        remedy = "the standard part has a value there, so give its change, or 0 for none"
-    return NotFiniteError(
-        f"the {PART_NAMES[fault.part]} part has {'a NaN' if fault.is_nan else 'an infinity'} at "
-        f"row {fault.row}, column {fault.column} (counted from 0): {remedy}"
-    )

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from dask.sizeof import sizeof
 
 from daskdual.arrays.boxes import Box, regular_edges, spans
 from daskdual.arrays.parts import Array
@@ -78,7 +79,7 @@ def centered_tile(tiles: Sequence[Any], centering: Centering, columns: slice) ->
     centering = centering.of_columns(columns)
     if len(tiles) == 1 and not centering.has_gaps and not centering.shift.any():
         return CenteredTile(tiles[0], centering)
-    if all(map(is_sparse, tiles)):
+    if are_sparse(tiles):
         return CenteredTile(_shifted_sparse([tile.matrix for tile in tiles], centering), centering)
     return CenteredTile(_ShiftedDense(tiles, centering), centering)
 
@@ -116,7 +117,7 @@ class CenteredTile(_InBlocks):
 
     def __sizeof__(self) -> int:
         """The bytes by which Dask decides whether to spill a tile of a decoded copy."""
-        return int(getattr(self.shifted, "nbytes", 0))
+        return int(sizeof(self.shifted))
 
     def premultiply(self, thin: Array) -> Array:
         """The product thin · A."""
@@ -149,7 +150,7 @@ class CenteredTile(_InBlocks):
         """The Frobenius norm. That of a linear operator is only a generous guess."""
         if self.centering.of_operator:
             return float(self.shifted.norm())
-        if not is_sparse(self.shifted):
+        if not isinstance(self.shifted, SparseTile):
             return frobenius_of_blocks(block for _, block in self.blocks())
         m, n = self.shape
         rest = to_double_precision(self.rest)
@@ -248,9 +249,9 @@ def _with_data(pattern: Any, data: Array) -> Any:
     return type(pattern)((data, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
-def is_sparse(tile: Any) -> bool:
-    """Whether a tile is known by its stored entries."""
-    return isinstance(tile, SparseTile)
+def are_sparse(tiles: Sequence[Any]) -> bool:
+    """Whether all of some tiles are known by their stored entries."""
+    return all(isinstance(tile, SparseTile) for tile in tiles)
 
 
 def block_of(tile: Any, box: Box) -> Array:
@@ -260,7 +261,7 @@ def block_of(tile: Any, box: Box) -> Array:
         return tile[box]
     if isinstance(tile, _InBlocks):
         return tile.block(box)
-    if is_sparse(tile) and EVERY not in box:
+    if isinstance(tile, SparseTile) and EVERY not in box:
         return np.asarray(tile.matrix[box].toarray())
     return np.asarray(tile.columns(columns) if rows == EVERY else tile.rows(rows)[:, columns])
 

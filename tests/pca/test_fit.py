@@ -88,7 +88,7 @@ def test_components_in_the_floor_of_noise_converge():
 
 
 def test_a_fit_that_does_not_converge_warns_once_with_a_remedy(monkeypatch):
-    monkeypatch.setattr("daskdual.pca.fitting.MAX_SWEEPS", 1)
+    monkeypatch.setattr("daskdual.pca.fitting.MAX_SWEEPS_IN_NOISE", 1)
 
     with pytest.warns(dd.ConvergenceWarning, match=r"did not converge.*rcdsvd\(centered") as caught:
         dd.PCA(20).fit(sparse_table(200, 100))

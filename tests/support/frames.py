@@ -1,7 +1,10 @@
 """Small tables with labels, and results that carry them."""
 
+import dask.dataframe
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pytest
 
 import daskdual as dd
 from daskdual.dual import Table, with_field
@@ -12,6 +15,15 @@ def frame(seed=0, m=24, columns="abcde"):
     values = np.random.default_rng(seed).normal(size=(m, len(columns)))
     rows = pd.Index([f"s{number:02}" for number in range(m)], name="sample")
     return pd.DataFrame(values, index=rows, columns=list(columns))
+
+
+def lazy(table):
+    """A table as a Dask DataFrame of three partitions."""
+    return dask.dataframe.from_pandas(table, npartitions=3, sort=False)
+
+
+CONTAINERS = {"pandas": pd.DataFrame, "dask": lazy, "arrow": pa.table}
+each_container = pytest.mark.parametrize("container", CONTAINERS.values(), ids=CONTAINERS)
 
 
 def scrambled(table):

@@ -15,14 +15,13 @@ from dask.typing import Key
 
 from daskdual.arrays.boxes import Box, edges_of, extent, overlaps
 from daskdual.arrays.parts import Array, working_dtype
-from daskdual.arrays.views import formed, is_sparse
+from daskdual.arrays.views import formed, is_sparse, require_as_declared
 from daskdual.arrays.zarr_access import require_visible
 from daskdual.engine.execution.graph import Node, block, inline
 from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.provenance import graph_origin, local_stores
 from daskdual.engine.sources.source import Source
 from daskdual.engine.sources.sparse import sparse_blocks
-from daskdual.errors import InputError
 
 # The declared shape of a block, the part of it that a tile needs, and where that goes in the tile.
 # A graph holds one for each block, and plain tuples are the cheapest to build and to send.
@@ -47,8 +46,11 @@ def graph_sources(arrays: Sequence[da.Array]) -> list[Source]:
     return [_graph_source(array, optimized_graph) for array in arrays]
 
 
-def sparse_graph_source(array: da.Array, counts: bool = True) -> BlockMatrix:
-    """The source of a Dask array of sparse blocks. Unless it `counts`, it takes them for full."""
+def sparse_graph_source(array: da.Array, *, counts: bool = True) -> BlockMatrix:
+    """The source of a Dask array of sparse blocks.
+
+    If it `counts` their entries for a plan, that computes the array. Else it takes them for full.
+    """
     name = array.name
     optimized_graph = cache(partial(_optimize, [array]))
 
@@ -183,9 +185,5 @@ def _checked_block(data: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> A
     if np.ma.is_masked(data):
         data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
     values = formed(data)
-    if values.shape != shape or not np.can_cast(values.dtype, dtype, "same_kind"):
-        raise InputError(
-            f"a block of the Dask array is {values.dtype} of shape {values.shape}, but was "
-            f"declared {dtype} of shape {shape}: correct the array's dtype or chunks"
-        )
+    require_as_declared(values, shape=shape, dtype=dtype)
     return values

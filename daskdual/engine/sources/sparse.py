@@ -14,6 +14,7 @@ from daskdual.arrays.views import (
     compressed,
     is_linear_operator,
     is_sparse,
+    require_as_declared,
     require_valid_indices,
     require_valid_pointers,
 )
@@ -108,11 +109,12 @@ def sparse_blocks(
         blocks = [block(piece.chunk) for piece in pieces]
         return inline(_from_blocks, blocks, placements, axis, dtype)
 
-    chunk_edges = [(0, each[-1]) for each in edges]
+    chunk_edges: list[Edges] = [(0, each[-1]) for each in edges]
+    chunk_edges[axis] = edges[axis]
     before_edges = np.append(0, np.cumsum(entries.sum(axis=1 - axis)))
     matrix = _sparse_matrix(
         read,
-        edges=(edges[0], chunk_edges[1]) if axis == 0 else (chunk_edges[0], edges[1]),
+        edges=tuple(chunk_edges),
         sparsity=_sparsity(np.array(edges[axis]), before_edges, axis=axis, dtype=dtype),
         dtype=dtype,
     )
@@ -140,11 +142,10 @@ def in_memory_source(behind: InMemory) -> BlockMatrix:
 
 def sparse_zeros(like: BlockMatrix) -> BlockMatrix:
     """The ε part of an ordinary sparse matrix. Dense zeros would be far larger than that."""
-    nothing = Sparsity(entries=0, tile_bytes=lambda shape: 0)
     zeros = _sparse_matrix(
         lambda box: inline(_empty_tile, extent(box), 0, like.dtype),
         edges=like.edges,
-        sparsity=nothing,
+        sparsity=Sparsity(entries=0, tile_bytes=lambda shape: 0),
         dtype=like.dtype,
     )
     return replace(zeros, divisible=like.divisible, in_memory=True)
@@ -223,7 +224,7 @@ def _from_arrays(
 
 
 def _own(values: Array, dtype: Any) -> Array:
-    """Values in a dtype, which hide any array that they are a slice of. SciPy would copy them."""
+    """Values in a dtype, with no link to a larger array: SciPy copies a slice of one."""
     return np.frombuffer(np.ascontiguousarray(values, dtype).data, dtype)
 
 
@@ -238,11 +239,7 @@ def _from_blocks(
 
     pieces = []
     for block, (shape, in_chunk, in_box) in zip(blocks, placements, strict=True):
-        if block.shape != shape or not np.can_cast(block.dtype, dtype, "same_kind"):
-            raise InputError(
-                f"a block of the Dask array is {block.dtype} of shape {block.shape}, but was "
-                f"declared {dtype} of shape {shape}: correct the array's dtype or chunks"
-            )
+        require_as_declared(block, shape=shape, dtype=dtype)
         piece = compressed(block, axis=axis, dtype=dtype)
         pieces.append((in_box[0].start, piece if extent(in_chunk) == shape else piece[in_chunk]))
     grid = [
