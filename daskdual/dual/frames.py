@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from daskdual.arrays.parts import NUMERIC_KINDS, Array, Part, working_dtype
+from daskdual.arrays.views import is_sparse
 from daskdual.dual.table import Labels
 from daskdual.errors import InputError
 
@@ -56,20 +57,19 @@ def as_frame(x: Any) -> Any:
     return None
 
 
-def frame_values(frame: Any, all_labels: bool = False) -> Labelled:
+def frame_values(frame: Any, *, all_labels: bool = False) -> Labelled:
     """The numbers in a frame or a series, with NaN for nulls. What is lazy or sparse stays so.
 
     The labels of very many lazy rows stay lazy too, unless `all_labels` are to be loaded.
     """
     if frame.ndim == 1:
-        values, (rows, _) = frame_values(frame.to_frame(), all_labels)
-        column = values.toarray() if hasattr(values, "toarray") else values
+        values, (rows, _) = frame_values(frame.to_frame(), all_labels=all_labels)
+        column = values.toarray() if is_sparse(values) else values
         return Labelled(column[:, 0], labels=(rows,))
     dtype = common_dtype(frame.dtypes.items())
     if dask.is_dask_collection(frame):
-        return _lazy_values(
-            frame, dtype, most_labels=math.inf if all_labels else MOST_LOADED_LABELS
-        )
+        most_labels = math.inf if all_labels else MOST_LOADED_LABELS
+        return _lazy_values(frame, dtype, most_labels=most_labels)
     return Labelled(_values(frame, dtype), labels=(frame.index, frame.columns))
 
 
@@ -98,29 +98,32 @@ def _values(frame: Any, dtype: np.dtype[Any]) -> Any:
     """The numbers in a frame of pandas', as a sparse matrix if any of its columns is sparse."""
     if not any(hasattr(each, "fill_value") for each in frame.dtypes):
         return dense_values(frame, dtype)
-    import pandas as pd
     from scipy.sparse import csc_array
 
-    data = []
-    indices = []
-    for name, column in frame.items():
-        is_sparse = isinstance(column.dtype, pd.SparseDtype)
-        has_nulls = is_sparse and pd.isna(column.dtype.fill_value)
-        if has_nulls and column.array.sp_index.ngaps:
-            raise InputError(
-                f"the sparse column {name!r} stands for NaN where it stores nothing: pass "
-                "`table.fillna(0)` if those are zeros, or make it dense if they are gaps"
-            )
-        if is_sparse and (has_nulls or column.dtype.fill_value == 0):
-            indices.append(column.array.sp_index.to_int_index().indices)
-            data.append(column.array.sp_values)
-        else:
-            values = dense_values(column.to_frame(), dtype)[:, 0]
-            indices.append(np.flatnonzero(values))
-            data.append(values[indices[-1]])
+    columns = [_entries(column, dtype) for _, column in frame.items()]
+    data, indices = zip(*columns, strict=True)
     pointers = np.cumsum([0, *map(len, data)])
     stored = np.concatenate(data, dtype=dtype), np.concatenate(indices), pointers
     return csc_array(stored, shape=frame.shape)
+
+
+def _entries(column: Any, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """The entries of a column that a sparse matrix must store, and their rows."""
+    import pandas as pd
+
+    if isinstance(column.dtype, pd.SparseDtype):
+        stored = column.array
+        fills_nan = pd.isna(stored.fill_value)
+        if fills_nan and stored.sp_index.ngaps:
+            raise InputError(
+                f"the sparse column {column.name!r} stands for NaN where it stores nothing: pass "
+                "`table.fillna(0)` if those are zeros, or make it dense if they are gaps"
+            )
+        if fills_nan or stored.fill_value == 0:
+            return stored.sp_values, stored.sp_index.to_int_index().indices
+    values = dense_values(column.to_frame(), dtype)[:, 0]
+    rows = np.flatnonzero(values)
+    return values[rows], rows
 
 
 def _lazy_values(frame: Any, dtype: np.dtype[Any], *, most_labels: float) -> Labelled:
@@ -154,16 +157,21 @@ def _outline(partition: Any, columns: Labels, dtype: np.dtype[Any], most_labels:
 
     if not len(partition):
         return _Outline(length=0, sample=np.empty(0))
-    if not partition.columns.equals(columns):
-        raise InputError(
-            "a partition has other columns than its Dask DataFrame declares, or another order: "
-            "correct the frame's `meta`"
-        )
+    require_declared_columns(partition, columns)
     if not np.can_cast(common_dtype(partition.dtypes.items()), dtype, "same_kind"):
         raise InputError("a partition of a real Dask DataFrame is complex: correct its `meta`")
     is_small = len(partition) <= most_labels or isinstance(partition.index, pd.RangeIndex)
     labels = partition.index if is_small else None
     return _Outline(length=len(partition), sample=_sample(partition, dtype), labels=labels)
+
+
+def require_declared_columns(partition: Any, columns: Labels) -> None:
+    """Refuse a partition whose columns are not those of its Dask DataFrame."""
+    if not partition.columns.equals(columns):
+        raise InputError(
+            "a partition has other columns than its Dask DataFrame declares, or another order: "
+            "correct the frame's `meta`"
+        )
 
 
 def _sample(partition: Any, dtype: np.dtype[Any]) -> Array:

@@ -59,9 +59,8 @@ class Table:
     def indexed(self, rows: Any, columns: Any, shape: tuple[int, ...]) -> Table | None:
         """The table of `A[rows, columns]`, if that is a matrix. Only all rows keep their means."""
         lists = [key for key in (rows, columns) if not isinstance(key, slice)]
-        if len(lists) > 1 or any(
-            dask.is_dask_collection(key) or np.ndim(key) != 1 for key in lists
-        ):
+        are_vectors = all(not dask.is_dask_collection(key) and np.ndim(key) == 1 for key in lists)
+        if len(lists) > 1 or not are_vectors:
             return None
         m, n = shape
         table = self if _takes_all(columns, n) else self.take_columns(np.arange(n)[columns])

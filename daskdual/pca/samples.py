@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_array, validate_data
 from daskdual.arrays.parts import Array, Part
 from daskdual.arrays.views import is_sparse
 from daskdual.dual import DualArray, as_matrix, is_ordinary, with_field
-from daskdual.dual.frames import as_frame, common_dtype, is_numbering
+from daskdual.dual.frames import as_frame, common_dtype, is_numbering, require_declared_columns
 from daskdual.dual.labels import as_index, common_labels, labelled, labels_of
 from daskdual.dual.table import Labels
 from daskdual.engine.sources.dask_arrays import source_array
@@ -136,8 +136,7 @@ def _map_frame(function: Callable[[Part], Part], columns: Labels | None, frame: 
 
 
 def _map_partition(on_frame: Callable[[Any], Any], declared: Labels, partition: Any) -> Any:
-    if not partition.columns.equals(declared):
-        raise InputError("a partition has other columns than its frame declares: correct `meta`")
+    require_declared_columns(partition, declared)
     return on_frame(partition)
 
 

@@ -15,6 +15,7 @@ from daskdual.dual.table import Table, table_of
 from daskdual.engine.execution.graph import Node, inline, value
 from daskdual.engine.execution.placement import Resources
 from daskdual.engine.passes.opening import Matrices
+from daskdual.engine.planning.cut import INFINITESIMAL, STANDARD
 from daskdual.engine.sources.block_matrix import BlockMatrix, Sparsity
 from daskdual.engine.sources.dask_arrays import block_matrices, needs_scheduler, source_array
 from daskdual.engine.sources.source import origin_of
@@ -31,9 +32,10 @@ from daskdual.text.words import counted
 Gaps: TypeAlias = Literal["error", "mean"]
 Check: TypeAlias = Callable[[], None]
 
-# Of a column's mean. Values in double precision have often been rounded several times.
+# Relative to a column's mean. Values in double precision have often been rounded several times.
 LEAST_DEVIATION = 16 * float(np.finfo(float).eps)
-MOST_OFFSET = 8  # deviations, that a mean may be and still be taken off products: three bits
+# In deviations. A mean up to this is taken off the products, where it cancels at most three bits.
+MOST_OFFSET = 8
 CHANGED_SINCE_SURVEY = "the matrix's files have changed since centered read them: call it again"
 
 log = logging.getLogger("daskdual")
@@ -44,7 +46,7 @@ def centered(X: Any, standardize: bool = False, gaps: Gaps = "error") -> DualArr
 
     X is read once here. The SVD of the result is the principal component analysis of X. Of a pair
     (X, dX), the ε part is the derivative along dX, through the means, the deviations and the
-    filled gaps.
+    filled gaps. For the derivatives of the components, pass ``derivative=True`` to `rcdsvd`.
 
     Parameters
     ----------
@@ -154,8 +156,8 @@ class Uncentered:
         arrays = []
         for index, centering in enumerate(centerings):
             terms = [self._parts[index]]
-            if index and (self.standardize or filled):
-                terms.append(self._parts[0])
+            if index == INFINITESIMAL and (self.standardize or filled):
+                terms.append(self._parts[STANDARD])  # which shows the gaps, and moves with σ
             how = ("centered", index, bool(self.standardize), self.gaps)
             origin = partial(self._origin, how, checks)
             part = replace(_centered_part(terms, centering), origin=origin)
@@ -264,9 +266,6 @@ def _centered_part(terms: Sequence[BlockMatrix], centering: Centering) -> BlockM
     def implicit_footprint(size: int) -> int:
         return sum(footprint(term, size) for term in terms)
 
-    sparsity = terms[0].sparsity
-    if len(terms) > 1:
-        sparsity = _joint_sparsity(terms)
     largest = max(terms, key=lambda term: term.nbytes)
     return replace(
         largest,
@@ -274,7 +273,7 @@ def _centered_part(terms: Sequence[BlockMatrix], centering: Centering) -> BlockM
         implicit_tile=implicit_tile,
         footprint=lambda size: implicit_footprint(size) + size,
         implicit_footprint=implicit_footprint,
-        sparsity=sparsity,
+        sparsity=_joint_sparsity(terms),
         by_slabs=True,
         for_workers=None,
         slow_to_read=any(term.slow_to_read for term in terms),
@@ -286,6 +285,8 @@ def _centered_part(terms: Sequence[BlockMatrix], centering: Centering) -> BlockM
 
 def _joint_sparsity(terms: Sequence[BlockMatrix]) -> Sparsity | None:
     """The sparsity of a sum of matrices, which is dense if any of them is."""
+    if len(terms) == 1:
+        return terms[0].sparsity
     each = [term.sparsity for term in terms if term.sparsity]
     if len(each) < len(terms):
         return None

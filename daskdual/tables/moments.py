@@ -188,6 +188,7 @@ def _stored_slabs(matrices: Sequence[Any]) -> Iterator[_Stored]:
 
 
 def _moments(entries: _Dense | _Stored, *, fills_gaps: bool) -> ColumnMoments:
+    """The moments of one piece, each of whose columns is centred on its own mean."""
     counts = entries.counts()
     gaps = np.isnan(entries.values[0]) if fills_gaps else None
     if gaps is not None and gaps.any():
@@ -211,7 +212,9 @@ def _moments(entries: _Dense | _Stored, *, fills_gaps: bool) -> ColumnMoments:
         values = stored.astype(double_precision(stored.dtype))
         mean = take_off_means(values)
         unit = np.ones(len(mean))
-        if values.dtype == stored.dtype:  # with no digits and no range to spare
+        # Values in double precision have no digits to spare for the rounding of their mean, and
+        # no range for their squares. So they are centred twice, and scaled.
+        if values.dtype == stored.dtype:
             mean += take_off_means(values)
             unit = np.maximum(entries.sums(np.abs(values)), np.finfo(float).tiny)
             values *= entries.spread(1 / unit)
@@ -222,7 +225,8 @@ def _moments(entries: _Dense | _Stored, *, fills_gaps: bool) -> ColumnMoments:
     norms = np.sqrt([entries.sums((values.conj() * values).real) for values in centered])
     along = norms[0]
     if len(centered) > 1:
-        along = entries.sums((centered[0].conj() * centered[1]).real) / np.where(along, along, 1)
+        inner_products = entries.sums((centered[0].conj() * centered[1]).real)
+        along = inner_products / np.where(norms[0], norms[0], 1)
     return ColumnMoments(
         counts=counts, means=np.array(means), norms=norms * units, along=along * units[-1]
     )

@@ -23,7 +23,7 @@ from daskdual.linalg.norms import frobenius, frobenius_of_blocks
 from daskdual.linalg.products import to_double_precision
 from daskdual.linalg.sparse import SparseTile
 
-BLOCK_ENTRIES = 2**17  # stay in the cache from being formed to being multiplied
+BLOCK_ENTRIES = 2**17  # of a block, which stays in the cache from being formed to being multiplied
 BLOCK_COLUMNS = 1024  # or more, in a tile with few rows
 EVERY = slice(None)
 SPARSE_COPIES = 4  # of a sparse tile, as it is shifted and aligned with another
@@ -104,7 +104,7 @@ class _InBlocks(ImplicitMatrix):
 
 @dataclass
 class CenteredTile(_InBlocks):
-    """A tile less one row, with a weight for each column."""
+    """A shifted tile less the rest of its means, with a weight for each column."""
 
     shifted: Any  # an array or an implicit matrix
     centering: Centering
@@ -218,7 +218,7 @@ def _shifted_sparse(matrices: Sequence[Any], centering: Centering) -> SparseTile
 
 
 def _less_row(matrix: Any, row: Array | None) -> Any:
-    """Take a row, most of which is zero, off each row of a sparse matrix."""
+    """Subtract a row, most of which is zero, from each row of a sparse matrix."""
     from scipy.sparse import csr_array
 
     if row is None or not row.any():

@@ -81,13 +81,14 @@ def test_the_modes_have_the_derivatives_of_the_whole_pca(
 ):
     X = samples(*shape, dtype=dtype, gaps=gaps)
     dX = samples(*shape, dtype=dtype, seed=1)
+    pair = (KINDS[kinds[0]](X), KINDS[kinds[1]](dX))
 
     def invariants(X):
         """The leading singular values, and the projectors on the first vector of each side."""
         U, S, Vh = np.linalg.svd(dense_centered(X, standardize))
         return np.r_[S[:3], (U[:, :1] @ H(U[:, :1])).ravel(), (H(Vh[:1]) @ Vh[:1]).ravel()]
 
-    A = dd.centered((KINDS[kinds[0]](X), KINDS[kinds[1]](dX)), standardize, gaps="mean")
+    A = dd.centered(pair, standardize=standardize, gaps="mean")
     U, S, V = dd.rcdsvd(A, rank=3, oversampling=4, derivative=True, **TIGHT).compute()
 
     found = [S, U[:, :1] @ U[:, :1].H, V[:, :1] @ V[:, :1].H]
@@ -124,7 +125,10 @@ def test_vjp_is_the_adjoint_of_jvp(kind):
     derivative = dd.jvp(f, A.standard, A.infinitesimal, **TIGHT)
     gradient = dd.vjp(f, A.standard, **bars, **TIGHT)
 
-    expected = central_difference(lambda X: singular_values(dense_centered(X, True))[:3], X, dX)
+    def leading_values(X):
+        return singular_values(dense_centered(X, standardize=True))[:3]
+
+    expected = central_difference(leading_values, X, dX)
     assert_close(derivative.S.infinitesimal, expected, tol=1e-6)
     assert_adjoint(derivative, bars, gradient, A.infinitesimal.compute(), tol=1e-9)
 
@@ -223,7 +227,7 @@ def test_a_centred_matrix_can_be_standardised(kind):
 
     f = dd.rcdsvd(dd.centered(dd.centered(KINDS[kind](X)), standardize=True), rank=3)
 
-    assert_close(f.S.standard, singular_values(dense_centered(X, True))[:3], tol=1e-10)
+    assert_close(f.S.standard, singular_values(dense_centered(X, standardize=True))[:3], tol=1e-10)
 
 
 @pytest.mark.parametrize("decompose", [dd.rcdsvd, dd.cdsvd])
