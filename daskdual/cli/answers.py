@@ -139,10 +139,19 @@ def report(
     ] = False,
     start: Start = None,
     end: End = None,
+    waves: Annotated[
+        bool,
+        option(
+            "--waves",
+            "Seek waves in a plain dual matrix too, whose A_i must be the time derivative of A_s.",
+            purpose=Purpose.OUTPUT,
+        ),
+    ] = False,
 ) -> None:
     """Write RESULT as one HTML page, with figures.
 
-    The page shows the waves, the singular values and the leading modes, and needs no other file.
+    The page shows the modes and how they respond to a change. Of a field with its time derivative
+    it then shows the waves. It needs no other file.
     """
     from daskdual.decompose.arguments import checked_integer
     from daskdual.plot.report import save_report
@@ -152,7 +161,7 @@ def report(
     f = open_svd(result, storage_options=storage.options())
     target = _target_outside_result(result, destination, storage)
     window = None if start is None and end is None else (start, end)
-    save_report(f, target, modes=modes, overwrite=overwrite, window=window)
+    save_report(f, target, modes=modes, overwrite=overwrite, window=window, waves=waves)
     print_line(plain(str(target)))
 
 

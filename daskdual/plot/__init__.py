@@ -4,8 +4,9 @@ Each function returns its figure. It makes a new one, unless it is told to draw 
 a subfigure, an axes (which it divides if it has several panels) or a list of axes, one a panel.
 """
 
-from daskdual.plot.modes import mode, pairing, spectrum
+from daskdual.plot.modes import mode
 from daskdual.plot.periodogram import frequencies
+from daskdual.plot.scree import pairing, spectrum
 from daskdual.plot.space_time import hovmoller
 from daskdual.plot.waves import amplitude_phase, animation, wave
 

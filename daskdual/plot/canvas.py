@@ -29,6 +29,7 @@ class Sheet:
     panels_per_row: Sequence[int]
     width: float
     height: float
+    height_ratios: Sequence[float] | None = None  # of the rows, which are otherwise equally high
 
 
 def import_matplotlib(submodule: str) -> Any:
@@ -49,32 +50,36 @@ def panels(into: Any, *, sheet: Sheet, title: str = "") -> Iterator[tuple[Any, l
     if into is None:
         into = pyplot.figure(figsize=(sheet.width, sheet.height), layout="constrained")
     with pyplot.rc_context(PLAIN_TEXT):
-        figure, axes = _figure_and_axes(into, panels_per_row=sheet.panels_per_row, title=title)
+        figure, axes = _figure_and_axes(into, sheet=sheet, title=title)
         yield figure, axes
     for text in figure.findobj(import_matplotlib("text").Text):
         text.set_text(decoded(text.get_text()))  # a font has nothing to draw for a stray byte
 
 
-def _figure_and_axes(
-    into: Any, *, panels_per_row: Sequence[int], title: str
-) -> tuple[Any, list[Any]]:
-    rows = len(panels_per_row)
-    columns = int(np.lcm.reduce(panels_per_row))  # so that every row divides them evenly
+def _figure_and_axes(into: Any, *, sheet: Sheet, title: str) -> tuple[Any, list[Any]]:
+    panels_per_row = sheet.panels_per_row
+    layout = {
+        "nrows": len(panels_per_row),
+        "ncols": int(np.lcm.reduce(panels_per_row)),  # so that every row divides them evenly
+        "height_ratios": sheet.height_ratios,
+    }
 
     if hasattr(into, "add_subplot"):
-        gridspec = into.add_gridspec(nrows=rows, ncols=columns)
+        gridspec = into.add_gridspec(**layout)
         if title:
-            into.suptitle(title)
+            into.suptitle(title, wrap=True)
         return into, _add_subplots(into, gridspec=gridspec, panels_per_row=panels_per_row)
 
     panel_count = sum(panels_per_row)
     given_axes = np.ravel(into).tolist()
-    if len(given_axes) == panel_count and hasattr(given_axes[0], "figure"):
-        return given_axes[0].figure, given_axes
+    if len(given_axes) >= panel_count and hasattr(given_axes[0], "figure"):
+        for spare in given_axes[panel_count:]:  # how many panels there are depends on the result
+            spare.set_axis_off()
+        return given_axes[0].figure, given_axes[:panel_count]
 
     if hasattr(into, "get_subplotspec") and into.get_subplotspec():
         figure = into.figure
-        gridspec = into.get_subplotspec().subgridspec(nrows=rows, ncols=columns)
+        gridspec = into.get_subplotspec().subgridspec(**layout)
         into.remove()
         return figure, _add_subplots(figure, gridspec=gridspec, panels_per_row=panels_per_row)
 

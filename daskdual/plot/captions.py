@@ -18,7 +18,7 @@ WAVES = (
 )
 SAMPLING_ERROR = (
     "After ± comes North's sampling error. Modes whose shares lie within it of each other may be "
-    "mixed in another record of the same length."
+    "mixed in another sample of the same size."
 )
 AMPLITUDE_PHASE = (
     "The amplitude is how far the wave swings at each point. The phase is when it peaks there, "
@@ -30,10 +30,14 @@ HOVMOLLER = (
     "more they lean towards the axis of space, the faster. A chequerboard stands."
 )
 SPECTRUM = (
-    "A singular value σ is the size of a mode, and its sensitivity is how fast σ changes along "
-    "A_i. A mode's residual says how far it is from a true mode of the matrix: its vectors err by "
-    "at most the residual over the relative gap to the nearest other singular value. Modes that "
-    "are too close to a neighbour mix under a small change of the data, so read them together."
+    "A singular value σ is the size of a mode. A mode's residual says how far it is from a true "
+    "mode of the matrix: its vectors err by at most the residual over the relative gap to the "
+    "nearest other singular value. Modes that are too close to a neighbour mix under a small "
+    "change of the data, so read them together."
+)
+RESPONSE = (
+    "The response dσ is the derivative of σ along the change A_i: adding h times the change moves "
+    "σ by about h · dσ, as long as that is small beside the gaps to its neighbours."
 )
 PAIRING = (
     "On the left, a bright pair of cells across the diagonal is two modes that turn into each "
@@ -41,11 +45,12 @@ PAIRING = (
     "waves too."
 )
 MODES = (
-    "Each mode is its standard map times its time course, which has a root mean square of 1. The "
-    "infinitesimal map is how that map changes along A_i. The sign of a mode is arbitrary."
+    "Each mode is its pattern times its course, which has a root mean square of 1. The sign of a "
+    "mode is arbitrary."
 )
-RUN = (
-    "RE1 and RE2 are the parts of A_s and of A_i that the result leaves out, as fractions of their "
-    "norms. The ε parts of the singular values are their sensitivities, per unit of the "
-    "derivative."
+VECTORS = (
+    "Each mode is the outer product of a vector over the rows and one over the columns. Its sign "
+    "is arbitrary."
 )
+RUN = "RE1 is the part of the matrix A_s that the modes leave out, as a fraction of its norm."
+RUN_DUAL = f"{RUN} RE2 is that of A_i."

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from daskdual.dual import is_ordinary
+from daskdual.arrays.parts import Array
+from daskdual.dual import table_of
 from daskdual.fields.field import field_of
-from daskdual.plot.labels import field_name
+from daskdual.fields.maps import effective_steps, sampling_errors
+from daskdual.plot.labels import field_name, shared_quantity
 from daskdual.result import DualSVD
 from daskdual.result.advice import notes
-from daskdual.result.summary import mode_list
+from daskdual.result.summary import has_shares, mode_list, values_respond
 from daskdual.waves.finding import Search
 from daskdual.waves.tables import quantity_text, share_text, standing_sentence
 from daskdual.waves.wave import Wave, period_text
@@ -18,39 +20,62 @@ from daskdual.waves.wave import Wave, period_text
 MOSTLY_TRAVELLING = 0.5  # the travelling index halfway from standing, at 0, to travelling, at 1
 
 
-def findings(f: DualSVD, found: Search, window: Any = None) -> Iterator[str]:
-    """Say how much the modes hold, which waves they show, and how far to trust them."""
-    yield _variance_sentence(f)
+def findings(f: DualSVD, found: Search | None, window: Any = None) -> Iterator[str]:
+    """Say how much the modes hold, how they respond, how far to trust them, and any waves."""
+    if has_shares(f):
+        yield _variance_sentence(f)
+    if values_respond(f):
+        yield _response_sentence(f)
     for note in notes(f):
         yield f"{note[0].upper()}{note[1:]}."
+    yield from _quality_sentences(f)
+    if found is None:
+        return
     if window:
         start, end = window
         yield (
             f"Waves were sought from {start or 'the start'} to {end or 'the end'}, and their "
             "shares are of that time."
         )
-    if not is_ordinary(f.U):
-        yield from _wave_sentences(f, found)
+    yield from _wave_sentences(f, found)
     if found.standing:
         yield standing_sentence(found.standing, rank=f.rank)
-    yield from _quality_sentences(f)
 
 
-def iterated_to_accuracy(f: DualSVD) -> bool:
-    """Whether a result's power iterations aimed at an accuracy, and had no fixed number."""
-    return "power_iterations" in f.parameters and f.parameters["power_iterations"] is None
+def share_errors(f: DualSVD) -> Array | None:
+    """North's error of each share, if there are samples: a field's steps, or centred rows."""
+    table = table_of(f)
+    if field := field_of(f):
+        samples = effective_steps(np.asarray(f.V.standard), field.time_axis)
+    elif table and table.means is not None:
+        samples = np.full(f.rank, f.shape[0])
+    else:
+        return None
+    return np.asarray(sampling_errors(f.variance_fraction, steps=samples))
+
+
+def percent_text(ratio: float) -> str:
+    """A relative response to three digits, with its sign, as in "+4.25%" or "-1,300%"."""
+    return f"{float(f'{100 * ratio:.3g}'):+,g}%"
 
 
 def _variance_sentence(f: DualSVD) -> str:
-    field = field_of(f)
     shares = f.variance_fraction
-    quantity = "variance"
-    if field and not field.options.centered:
-        quantity = "squared values"
-    held = f"{shares.sum():.1%} of the {quantity} of {field_name(f)}"
+    held = f"{shares.sum():.1%} of the {shared_quantity(f)} of {field_name(f)}"
     if f.rank == 1:
         return f"One mode holds {held}."
     return f"{f.rank} modes hold {held}, and the first alone {shares[0]:.1%}."
+
+
+def _response_sentence(f: DualSVD) -> str:
+    ratios = f.S.infinitesimal / f.S.standard
+    sentence = (
+        "To first order, one unit of the change moves the singular value of mode 0 by "
+        f"{percent_text(ratios[0])}."
+    )
+    if most := int(np.argmax(abs(ratios))):
+        sentence += f" That of mode {most} responds most, by {percent_text(ratios[most])}."
+    return sentence
 
 
 def _wave_sentences(f: DualSVD, found: Search) -> Iterator[str]:
@@ -71,7 +96,7 @@ def _wave_sentence(wave: Wave) -> str:
         motion = "partly travels and partly stands"
     sentence = (
         f"A {kind} wave with a period of {period_text(wave)} "
-        f"holds {share_text(wave)} of it, and {motion}."
+        f"holds {share_text(wave)} of the variance, and {motion}."
     )
     if heading := wave._motion.heading:
         speed = quantity_text(wave.speed, wave.speed_unit)
@@ -96,9 +121,13 @@ def _quality_sentences(f: DualSVD) -> Iterator[str]:
         yield "The result was updated with new steps, so its residuals are unknown."
     elif quality.unconverged:
         yield f"Do not rely on {mode_list(quality.unconverged)}, which did not converge."
-    elif iterated_to_accuracy(f):
+    elif f.parameters.get("power_iterations", 0) is None:  # so an accuracy was sought
         yield "Every mode has converged."
 
     too_close = np.flatnonzero(~f.separated).tolist()
     if too_close:
         yield f"Too close to a neighbour to be read alone: {mode_list(too_close)}."
+    if (errors := share_errors(f)) is not None:
+        overlaps = np.flatnonzero(-np.diff(f.variance_fraction) < errors[:-1]).tolist()
+        if mixed := sorted({*overlaps, *(mode + 1 for mode in overlaps)}):
+            yield f"Within the sampling error of a neighbour: {mode_list(mixed)}."

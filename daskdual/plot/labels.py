@@ -1,24 +1,44 @@
 """The names and units that label a figure."""
 
+from daskdual.dual import table_of
 from daskdual.fields.field import Field, field_of
 from daskdual.result import DualSVD
+from daskdual.result.summary import has_change
 from daskdual.waves.wave import Wave, period_text
 
 STEPS_PER_CHANGE = 10  # a well-sampled field changes over about so many, which sets a rate's unit
+SHORT_UNITS = {"degrees_north": "°N", "degrees_east": "°E"}
 
 
 def with_units(name: str, units: str | None) -> str:
     """Label a quantity, as in "depth (m)". Without units the label is the name alone."""
-    return f"{name} ({units})" if units else name
+    return f"{name} ({SHORT_UNITS.get(units, units)})" if units else name
+
+
+def shortened(text: str, *, most: int) -> str:
+    """Cut the middle out of a text that has more than `most` letters."""
+    half = (most - 1) // 2
+    return text if len(text) <= most else f"{text[:half]}…{text[-half:]}"
+
+
+def shared_quantity(f: DualSVD) -> str:
+    """What the modes have shares of. It is the variance only if the means were taken off."""
+    field = field_of(f)
+    table = table_of(f)
+    is_centred = field.options.centered if field else table and table.means is not None
+    return "variance" if is_centred else "sum of squares"
 
 
 def rate_units(f: DualSVD, units: str | None) -> tuple[float, str | None]:
-    """The factor that converts a rate of change to units that suit the time step, and those units.
+    """The factor that converts an ε part to units that suit the time step, and those units.
 
-    `units` are those of the quantity that changes. If the times have no unit, the rate has none.
+    `units` are those of the standard part, and so of the response to a change. If the times have
+    no unit, a time derivative has none.
     """
     field = field_of(f)
-    if not field or not field.time_unit:
+    if not field or has_change(f):
+        return 1.0, units
+    if not field.time_unit:
         return 1.0, None
     elapsed = field.time_axis.elapsed
     time_scale = STEPS_PER_CHANGE * elapsed[-1] / len(elapsed)
@@ -33,10 +53,10 @@ def field_or_stand_in(f: DualSVD) -> Field:
 
 
 def field_name(f: DualSVD, variable: str | None = None) -> str:
-    """The name of a variable, by default the first, or else "the field" or "the matrix"."""
+    """The name of a variable, by default the first, or else a word such as "the field"."""
     field = field_of(f)
     if not field:
-        return "the matrix"
+        return "the table" if table_of(f) else "the matrix"
     return field.grid(variable).name or "the field"
 
 

@@ -1,135 +1,63 @@
-"""Figures of the singular values and the modes."""
+"""The figure of one mode: a field's pattern and course, or a matrix's two vectors."""
 
+from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.decompose.arguments import checked_integer
+from daskdual.dual import is_ordinary, table_of
+from daskdual.dual.labels import labels_of
 from daskdual.errors import InputError
-from daskdual.linalg.modes import FLOOR, attainable_residual
-from daskdual.plot.canvas import Sheet, panels, use_log_y_axis
-from daskdual.plot.colours import DIVERGING_COLOURMAP, REFERENCE_COLOUR, symmetric_colours
-from daskdual.plot.findings import iterated_to_accuracy
-from daskdual.plot.labels import field_name, field_or_stand_in, rate_units, with_units
-from daskdual.plot.map_sheets import map_sheet
+from daskdual.fields.field import Field, field_of
+from daskdual.fields.grid import Grid
+from daskdual.plot.canvas import Sheet, panels
+from daskdual.plot.colours import RESPONSE_COLOUR, draw_zero_line, symmetric_colours
+from daskdual.plot.labels import (
+    field_name,
+    field_or_stand_in,
+    rate_units,
+    shared_quantity,
+    with_units,
+)
+from daskdual.plot.map_sheets import FIGURE_WIDTH, map_sheet, needs_whole_row
 from daskdual.plot.slicing import views_through_peak
-from daskdual.plot.times import time_coordinate
+from daskdual.plot.vectors import draw_course, draw_vector
+from daskdual.plot.views import View
 from daskdual.result import DualSVD
-from daskdual.result.summary import cautions
-from daskdual.waves.coupling import Coupling
+from daskdual.result.quality import Quality
+from daskdual.result.summary import cautions, has_shares, vectors_respond
 
-SPECTRUM_SHEET = Sheet(panels_per_row=[3], width=11, height=3.4)
-PAIRING_SHEET = Sheet(panels_per_row=[2], width=10, height=4.2)
-
-# Sizes in points
-MARKER_SIZE = 4
-WARNING_MARKER_SIZE = 8  # large enough to ring a marker
-ZERO_LINE_WIDTH = 0.6
-
-MOST_LINEAR_RANGE = 30  # of σ_first / σ_last. Beyond it, a linear axis hides the small values.
-PANEL_CENTRE = 0.5  # as a fraction of the panel's width or height
-MODE_MARGIN = 0.5  # half the distance between two modes, left free at each end of an axis
+CURVE_HEIGHT = 2.2  # in inches, of a row with a course
+VECTOR_HEIGHT = 3  # and of one with a vector, which may have names under it
+AXES_WITHOUT_ROOM = 3  # which earlier releases asked for; a response takes four
+COLOURS = ("C0", RESPONSE_COLOUR)  # of a curve and of its ε part
 
 
-def spectrum(f: DualSVD, into: Any = None) -> Any:
-    """Plot the singular values, their derivatives along A_i, and the residual of each mode.
+class _Part(NamedTuple):
+    """The standard or the infinitesimal part of a field's mode."""
 
-    Modes that are not `DualSVD.separated` are ringed, and those that did not converge are crossed.
-
-    Parameters
-    ----------
-    f : DualSVD
-        The decomposition, in either of its two forms.
-    into : figure, axes or list of axes, optional
-        Where to draw. By default in a new figure.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    # The coupling is divided by the largest singular value.
-    sensitivities = np.diagonal(Coupling.of(f).R).real * float(f.S.standard[0])
-    units = field_or_stand_in(f).singular_units
-    with panels(into, sheet=SPECTRUM_SHEET) as (figure, axes):
-        values_ax, sensitivities_ax, residuals_ax = axes
-        _draw_singular_values(values_ax, f, units=units)
-        _draw_sensitivities(sensitivities_ax, f, sensitivities=sensitivities, units=units)
-        _draw_residuals(residuals_ax, f)
-        for ax in axes:
-            _use_integer_ticks(ax.xaxis)
-    return figure
+    pattern: Array
+    course: Array
+    units: str | None
+    course_units: str | None = None
 
 
-def _draw_singular_values(ax: Any, f: DualSVD, *, units: str | None) -> None:
-    S = f.S.standard
-    ax.plot(S, "o-", markersize=MARKER_SIZE)
-    too_close = np.flatnonzero(~f.separated)
-    _mark_modes(ax, S, modes=too_close, marker="o", label="too close to a neighbour")
-    ax.set(title="Singular values", xlabel="mode", ylabel=with_units("σ", units))
-    if S[0] > MOST_LINEAR_RANGE * S[-1]:
-        use_log_y_axis(ax)
-    else:
-        ax.set_ylim(bottom=0)
+def mode(
+    f: DualSVD,
+    index: int = 0,
+    into: Any = None,
+    *,
+    variable: str | None = None,
+    infinitesimal: bool | None = None,
+) -> Any:
+    """Plot one mode: its pattern and its course, and how they respond to a change.
 
-
-def _draw_sensitivities(ax: Any, f: DualSVD, *, sensitivities: Array, units: str | None) -> None:
-    factor, units_per_time = rate_units(f, units)
-    ax.bar(np.arange(f.rank), height=sensitivities * factor, color="C1")
-    ax.axhline(0, color="black", linewidth=ZERO_LINE_WIDTH)
-    ax.set(
-        title="Their sensitivities to A_i",
-        xlabel="mode",
-        ylabel=with_units("dσ / dε", units_per_time),
-    )
-
-
-def _draw_residuals(ax: Any, f: DualSVD) -> None:
-    ax.set(title="Their residuals", xlabel="mode", ylabel="relative residual")
-    if np.isnan(f.residuals).all():
-        ax.text(
-            x=PANEL_CENTRE, y=PANEL_CENTRE, s="not recorded", ha="center", transform=ax.transAxes
-        )
-        ax.set(xlim=(-MODE_MARGIN, f.rank - MODE_MARGIN), yticks=[])
-        return
-    ax.plot(f.residuals, "o", markersize=MARKER_SIZE, color="C2")
-    if iterated_to_accuracy(f):
-        sought = attainable_residual(f.S.standard, accuracy=f.parameters["accuracy"], floor=FLOOR)
-        ax.plot(sought, "--", color=REFERENCE_COLOUR, label="sought")
-        ax.legend(fontsize="small")
-    unconverged = list(f._quality.unconverged)
-    _mark_modes(ax, f.residuals, modes=unconverged, marker="x", label="not converged")
-    use_log_y_axis(ax)
-
-
-def _mark_modes(
-    ax: Any, values: Array, *, modes: Array | list[int], marker: str, label: str
-) -> None:
-    """Put a warning marker on the values of some modes, and explain it in the legend."""
-    if len(modes) == 0:
-        return
-    ax.plot(
-        modes,
-        values[modes],
-        marker,
-        color="C3",
-        fillstyle="none",
-        markersize=WARNING_MARKER_SIZE,
-        label=label,
-    )
-    ax.legend(fontsize="small")
-
-
-def _use_integer_ticks(axis: Any) -> None:
-    axis.get_major_locator().set_params(integer=True)
-
-
-def mode(f: DualSVD, index: int = 0, into: Any = None, *, variable: str | None = None) -> Any:
-    """Plot one mode: its standard and its infinitesimal map, and its time course.
-
-    The course has a root mean square of 1, so the maps are in the units of the field. A volume
-    is cut in three planes through the mode's peak. Of a complex mode the real part is drawn.
+    They are those of `DualSVD.to_xarray`, so the pattern is in the units of the field. A volume
+    is cut in three planes through the mode's peak. A centred table shows its loadings and scores,
+    and any other matrix its two singular vectors. Of a complex mode the real part is drawn.
 
     Parameters
     ----------
@@ -141,6 +69,9 @@ def mode(f: DualSVD, index: int = 0, into: Any = None, *, variable: str | None =
         Where to draw. By default in a new figure.
     variable : str, optional
         Which variable to draw, if several were decomposed together. By default the first.
+    infinitesimal : bool, optional
+        Whether to draw the ε parts too. By default they are drawn if they are the response to a
+        change of your own, which takes the compact form and ``derivative=True``.
 
     Returns
     -------
@@ -148,92 +79,128 @@ def mode(f: DualSVD, index: int = 0, into: Any = None, *, variable: str | None =
     """
     if checked_integer("the mode", index, least=0) >= f.rank:
         raise InputError(f"there is no mode {index}: choose one from 0 to {f.rank - 1}")
-    field = field_or_stand_in(f)
-    times = time_coordinate(f)
-    grid = field.grid(variable)
+    if infinitesimal and is_ordinary(f.U):
+        raise InputError("this result has no ε parts to draw: leave out infinitesimal=True")
+    if infinitesimal is None:
+        infinitesimal = vectors_respond(f) and np.size(into) != AXES_WITHOUT_ROOM
+    grid = field_or_stand_in(f).grid(variable)
 
-    # A column of V has norm 1, so this factor gives it a root mean square of 1.
-    course_scale = np.sqrt(f.shape[1])
-    U = f.U[:, index : index + 1].compute()
-    sigma = f.S.standard[index]
-    standard = field.to_maps(U.standard, grid)[0].real * sigma / course_scale
-    infinitesimal = field.to_maps(U.infinitesimal, grid)[0].real * sigma / course_scale
+    column = slice(index, index + 1)
+    single = replace(
+        f, U=f.U[:, column].compute(), S=f.S[column], V=f.V[:, column].compute(), _quality=Quality()
+    )
+    title = f"Mode {index} of {field_name(f, variable)}"
+    if has_shares(f):
+        title += f": {f.variance_fraction[index]:.1%} of the {shared_quantity(f)}"
+    remarks = ["real part"] if f.U.dtype.kind == "c" else []
+    if infinitesimal and vectors_respond(f):
+        remarks.append("responses are per unit of the change")
+    title = "; ".join([title, *remarks, *cautions(f)[index]])
 
-    rate_factor, units_per_time = rate_units(f, grid.units)
-    prefix = "Re " if f.U.dtype.kind == "c" else ""
-    maps = {
-        "Standard map": (standard, with_units(f"{prefix}U_s", grid.units)),
-        "Infinitesimal map": (
-            infinitesimal * rate_factor,
-            with_units(f"{prefix}U_i", units_per_time),
-        ),
-    }
-    views = views_through_peak(standard, grid)
-    sheet = _with_extra_row(map_sheet(views, map_count=len(maps)))
-    title = _mode_title(f, index=index, variable=variable)
-
-    with panels(into, sheet=sheet, title=title) as (figure, axes):
-        *map_axes, course_ax = axes
-        for ax, (name, view) in zip(map_axes, product(maps, views), strict=True):
-            values, label = maps[name]
-            colours = symmetric_colours(values)
-            view.draw(ax, values, label=label, colours=colours, colourbar=view is views[-1])
-            ax.set_title(name + view.title_suffix)
-        course = np.asarray(f.V.standard[:, index]).real * course_scale
-        course_ax.plot(times.values, course)
-        course_ax.set(title="Time course", ylabel=f"{prefix}V_s (standardised)")
-        times.format_axis(course_ax.xaxis)
-    return figure
+    part_count = 2 if infinitesimal else 1
+    if field := field_of(f):
+        parts = _field_parts(single, field, grid)[:part_count]
+        return _draw_field(single, grid, parts=parts, into=into, title=title)
+    return _draw_matrix(single, part_count=part_count, into=into, title=title)
 
 
-def _mode_title(f: DualSVD, *, index: int, variable: str | None) -> str:
-    share = f.variance_fraction[index]
-    headline = f"Mode {index} of {variable or field_name(f)}: {share:.1%} of the variance"
-    return "; ".join([headline, *cautions(f)[index]])
+def _titles(f: DualSVD, name: str) -> tuple[str, str]:
+    """The titles of a panel and of its ε part, which is a response only if it is a derivative."""
+    if vectors_respond(f):
+        return name.capitalize(), f"Response of the {name}"
+    return name.capitalize(), f"ε part of the {name}"
 
 
-def _with_extra_row(sheet: Sheet) -> Sheet:
-    """Add a row of one panel at the bottom of a sheet, as high as its other rows."""
-    rows = len(sheet.panels_per_row)
+def _field_parts(f: DualSVD, field: Field, grid: Grid) -> list[_Part]:
+    """The parts of the only mode of a result, as far as it has them."""
+    dataset = f.to_xarray()
+    suffix = f"_{grid.name}" if len(field.grids) > 1 else ""
+
+    def part(ending: str) -> _Part:
+        return _Part(
+            pattern=dataset[field.free_name(f"pattern{ending}{suffix}")].values[0].real,
+            course=dataset[field.free_name(f"course{ending}")].values.ravel().real,
+            units=grid.units,
+        )
+
+    if vectors_respond(f):
+        return [part(""), part("_infinitesimal")]
+
+    # A Dataset has no ε parts of patterns and courses that are not derivatives.
+    root_of_steps = np.sqrt(f.shape[1])
+    factor, units = rate_units(f, grid.units)
+    pattern = np.asarray(field.to_maps((f.U * f.S).infinitesimal, grid))[0]
+    infinitesimal = _Part(
+        pattern=pattern.real * factor / root_of_steps,
+        course=f.V.infinitesimal[:, 0].real * factor * root_of_steps,
+        units=units,
+        course_units=rate_units(f, units=None)[1],
+    )
+    return [part(""), infinitesimal]
+
+
+def _field_sheet(views: list[View], *, part_count: int) -> Sheet:
+    """Put each course under its map, or a single one beside a map that leaves room for it."""
+    if part_count == 1 and not needs_whole_row(views):
+        return map_sheet(views, map_count=2)
+    maps = map_sheet(views, map_count=part_count)
+    map_rows = len(maps.panels_per_row)
+    course_rows = [part_count // map_rows] * map_rows
     return Sheet(
-        panels_per_row=[*sheet.panels_per_row, 1],
-        width=sheet.width,
-        height=sheet.height * (1 + 1 / rows),
+        panels_per_row=[*maps.panels_per_row, *course_rows],
+        width=maps.width,
+        height=maps.height + CURVE_HEIGHT * map_rows,
+        height_ratios=[maps.height / map_rows] * map_rows + [CURVE_HEIGHT] * map_rows,
     )
 
 
-def pairing(f: DualSVD, into: Any = None) -> Any:
-    """Plot which modes turn into which. A travelling wave is a bright pair across the diagonal.
+def _draw_field(f: DualSVD, grid: Grid, *, parts: list[_Part], into: Any, title: str) -> Any:
+    views = views_through_peak(parts[0].pattern, grid)
+    sheet = _field_sheet(views, part_count=len(parts))
+    with panels(into, sheet=sheet, title=title) as (figure, axes):
+        map_axes = axes[: -len(parts)]
+        named_parts = zip(_titles(f, "pattern"), parts, strict=False)
+        for ax, ((name, part), view) in zip(map_axes, product(named_parts, views), strict=True):
+            label = with_units(grid.name or "value", part.units)
+            view.draw(
+                ax,
+                part.pattern,
+                label=label if view.is_line else part.units or "",  # a colour bar may be short
+                colours=symmetric_colours(part.pattern),
+                colourbar=view is views[-1],
+            )
+            ax.set_title(name + view.title_suffix)
 
-    Parameters
-    ----------
-    f : DualSVD
-        The decomposition, in either of its two forms.
-    into : figure, axes or list of axes, optional
-        Where to draw. By default in a new figure.
+        course_axes = axes[-len(parts) :]
+        titles = _titles(f, "course")
+        for ax, part, name, colour in zip(course_axes, parts, titles, COLOURS, strict=False):
+            draw_course(ax, f, course=part.course, colour=colour)
+            draw_zero_line(ax)
+            ax.set(title=name, ylabel=with_units("standardised", part.course_units))
+    return figure
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-        On the left is the share of each mode's rate of change that lies in each other mode. On
-        the right are the cosines of Wei, Ding and Wei.
-    """
-    coupling = Coupling.of(f)
-    with panels(into, sheet=PAIRING_SHEET) as (figure, axes):
-        shares_ax, cosines_ax = axes
 
-        shares = shares_ax.imshow(coupling.shares, vmin=0, vmax=1, cmap="magma")
-        shares_ax.set_title("Share of j's rate of change that lies in k")
-        figure.colorbar(shares, label="|R_jk| / ‖C_j‖")
-
-        cosines = cosines_ax.imshow(
-            coupling.cosines.real, vmin=-1, vmax=1, cmap=DIVERGING_COLOURMAP
-        )
-        cosines_ax.set_title("Infinitesimal map k against standard map j")
-        figure.colorbar(cosines, label="cosine")
-
-        for ax in axes:
-            ax.set(xlabel="mode k", ylabel="mode j")
-            _use_integer_ticks(ax.xaxis)
-            _use_integer_ticks(ax.yaxis)
+def _draw_matrix(f: DualSVD, *, part_count: int, into: Any, title: str) -> Any:
+    row_labels, column_labels = labels_of(f)
+    table = table_of(f)
+    if table and table.means is not None:
+        vectors = [
+            ("loadings", "loading", f.V, "column", column_labels),
+            ("scores", "score", f.U * f.S, "row", row_labels),
+        ]
+    else:
+        vectors = [
+            ("left vector", "entry", f.U, "row", row_labels),
+            ("right vector", "entry", f.V, "column", column_labels),
+        ]
+    sheet = Sheet(panels_per_row=[part_count] * 2, width=FIGURE_WIDTH, height=2 * VECTOR_HEIGHT)
+    with panels(into, sheet=sheet, title=title) as (figure, axes):
+        for ax, (vector, part) in zip(axes, product(vectors, range(part_count)), strict=True):
+            name, entry, values, dim, labels = vector
+            parts = values.standard[:, 0].real, values.infinitesimal[:, 0].real
+            draw_vector(
+                ax, parts[part], sizes=abs(parts[0]), dim=dim, labels=labels, colour=COLOURS[part]
+            )
+            draw_zero_line(ax)
+            ax.set(title=_titles(f, name)[part], ylabel=entry)
     return figure

@@ -7,24 +7,23 @@ from html import escape
 from itertools import product
 from typing import Any
 
-import numpy as np
-
 from daskdual.dual import is_ordinary
 from daskdual.errors import OutputExistsError
 from daskdual.errors.extras import import_optional
 from daskdual.fields.field import field_of
-from daskdual.fields.maps import effective_steps, sampling_errors
 from daskdual.files.guarded import guarded_write
 from daskdual.files.location import Location
 from daskdual.plot import captions
 from daskdual.plot.canvas import import_matplotlib
-from daskdual.plot.findings import findings
-from daskdual.plot.modes import mode, pairing, spectrum
+from daskdual.plot.findings import findings, percent_text, share_errors
+from daskdual.plot.labels import field_name, field_or_stand_in, shared_quantity, with_units
+from daskdual.plot.modes import mode
 from daskdual.plot.periodogram import draw_periodogram
+from daskdual.plot.scree import pairing, spectrum
 from daskdual.plot.space_time import hovmoller
 from daskdual.plot.waves import amplitude_phase
 from daskdual.result import DualSVD
-from daskdual.result.summary import cautions, summary_rows
+from daskdual.result.summary import cautions, has_shares, summary_rows, values_respond
 from daskdual.text.encoding import decoded
 from daskdual.text.markup import html_table
 from daskdual.waves.finding import Search, search
@@ -34,7 +33,7 @@ from daskdual.waves.window import within
 
 IMAGE_DPI = 110  # which gives a figure slightly more pixels than the page is wide
 MOST_INPUT_PATHS = 5  # a field may come from thousands of files
-MODE_COLUMNS = ("mode", "σ", "share of variance", "residual", "caution")
+FIRST_WAVE_DETAIL = "travelling index"  # the column with which a second table of waves starts
 
 # Every report starts with this, and no other file is ever overwritten.
 SIGNATURE = '<!doctype html>\n<meta name="generator" content="daskdual">\n'
@@ -44,11 +43,11 @@ HEAD = """<html lang="en"><meta charset="utf-8">
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h1, li, p { overflow-wrap: break-word }
-img { width: 100%; margin: .5rem 0 }
-table { border-collapse: collapse; display: block; overflow-x: auto }
-th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd }
-.wide td { white-space: pre !important }
+h1, li, p, td { overflow-wrap: anywhere }
+img { display: block; max-width: 100%; margin: 1rem 0 }
+table { border-collapse: collapse; margin: 1rem 0 }
+th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd; vertical-align: top }
+th:first-child { white-space: nowrap !important }
 p { color: #444 }
 </style>
 """
@@ -61,19 +60,23 @@ def save_report(
     modes: int,
     overwrite: bool,
     window: Any = None,
+    waves: bool = False,
     figures: bool = True,
 ) -> None:
     """Write the report of a result, with figures of its leading `modes` modes and as many waves.
 
-    `overwrite` allows an earlier report to be replaced, but never any other file. A `window`
-    of time restricts the search for waves. Without `figures`, the report has only its findings
-    and its tables, and needs no matplotlib.
+    `overwrite` allows an earlier report to be replaced, but never any other file. Waves are sought
+    in a field whose A_i is its time derivative, and in any other result if `waves` or a `window` of
+    time asks for them. Without `figures`, the report has only its findings and its tables, and
+    needs no matplotlib.
     """
     require_replaceable(target, overwrite=overwrite)
     if figures:
         matplotlib = import_optional("matplotlib", extra="plot", purpose="the report")
         matplotlib.use("agg")  # which needs no display
-    page = _page(f, modes=modes if figures else 0, window=window, figures=figures)
+    field = field_of(f)
+    waves = waves or window is not None or (field is not None and field.infinitesimal == "time")
+    page = _page(f, modes=modes if figures else 0, window=window, waves=waves, figures=figures)
     guarded_write(target, lambda: _write(target, text=page))
 
 
@@ -104,25 +107,23 @@ def _write(location: Location, *, text: str) -> None:
         file.write(decoded(text).encode())
 
 
-def _page(f: DualSVD, *, modes: int, window: Any, figures: bool) -> str:
+def _page(f: DualSVD, *, modes: int, window: Any, waves: bool, figures: bool) -> str:
     """The HTML of a report, with figures of the leading `modes` modes and as many waves."""
     searched = f if window is None else within(f, window)
-    found = Search(waves=[], failures=[], standing=[]) if is_ordinary(f.U) else search(searched)
+    found = search(searched) if waves else None
     elements = [
         _opening(f, found, window=window),
-        *_waves_section(searched, found, most_waves=modes, figures=figures),
-        *_singular_values_section(f, figures=figures),
-        *_modes_section(f, most_modes=modes),
-        *_run_section(f),
+        *_modes_section(f, most_modes=modes, figures=figures),
     ]
+    if found is not None:
+        elements += _waves_section(searched, found, most_waves=modes, figures=figures)
+    elements += _run_section(f)
     return SIGNATURE + HEAD + "\n".join(elements) + "\n</html>\n"
 
 
-def _opening(f: DualSVD, found: Search, *, window: Any) -> str:
-    field = field_of(f)
-    title = "Dual SVD"
-    if field and field.grid().name:
-        title = escape(f"Dual SVD of {field.grid().name}")
+def _opening(f: DualSVD, found: Search | None, *, window: Any) -> str:
+    names = " and ".join(field_name(f, variable) for variable in _variables(f))
+    title = escape(f"The modes of {names}")
     items = "".join(
         f"<li>{escape(sentence)}</li>" for sentence in findings(f, found, window=window)
     )
@@ -130,16 +131,18 @@ def _opening(f: DualSVD, found: Search, *, window: Any) -> str:
 
 
 def _waves_section(f: DualSVD, found: Search, *, most_waves: int, figures: bool) -> Iterator[str]:
-    if is_ordinary(f.U):
-        return
     yield "<h2>Travelling waves</h2>"
     if found.record and figures:
         yield _image(draw_periodogram(f, found=found), alt="The spectrum")
         yield _paragraph(captions.FREQUENCIES)
 
     if found.waves:
-        header, *rows = wave_rows(found.waves)
-        yield f'<div class="wide">{html_table(caption="", rows=rows, header=header)}</div>'
+        lines = wave_rows(found.waves)
+        split = lines[0].index(FIRST_WAVE_DETAIL)
+        main = [line[:split] for line in lines]
+        details = [[line[0], *line[split:]] for line in lines]
+        for header, *rows in (main, details):
+            yield html_table(caption="", rows=rows, header=header)
         yield _paragraph(f"{captions.CANDIDATES} {captions.WAVES}")
     elif found.failures:
         header, *rows = failure_rows(found.failures)
@@ -157,52 +160,48 @@ def _waves_section(f: DualSVD, found: Search, *, most_waves: int, figures: bool)
         yield _image(hovmoller(wave, variable=variable), alt=f"The wave of {period}, against time")
         if needs_captions:
             yield _paragraph(captions.HOVMOLLER)
-
-
-def _singular_values_section(f: DualSVD, *, figures: bool) -> Iterator[str]:
-    yield "<h2>Singular values</h2>"
     if figures:
-        yield _image(spectrum(f), alt="The singular values, their sensitivities and residuals")
-    yield _paragraph(captions.SPECTRUM)  # which also explains the table
-    yield html_table(caption="", rows=_mode_rows(f), header=MODE_COLUMNS)
-    if field_of(f):
-        yield _paragraph(captions.SAMPLING_ERROR)
-    if figures and not is_ordinary(f.U):
         yield _image(pairing(f), alt="Which modes turn into which")
         yield _paragraph(captions.PAIRING)
 
 
-def _mode_rows(f: DualSVD) -> list[tuple[str, ...]]:
-    shares = [f"{share:.2%}" for share in f.variance_fraction]
-    if field := field_of(f):
-        steps = effective_steps(np.asarray(f.V.standard), field.time_axis)
-        errors = sampling_errors(f.variance_fraction, steps=steps)
-        shares = [f"{share} ± {error:.2%}" for share, error in zip(shares, errors, strict=True)]
-    return list(
-        zip(
-            [str(index) for index in range(f.rank)],
-            [f"{sigma:.6g}" for sigma in f.S.standard],
-            shares,
-            [_residual_text(residual) for residual in f.residuals],
-            ["; ".join(notes) for notes in cautions(f)],
-            strict=True,
-        )
-    )
-
-
-def _residual_text(residual: float) -> str:
-    if residual >= 0:  # one that was not recorded is NaN
-        return f"{residual:.1e}"
-    return "unknown"
-
-
-def _modes_section(f: DualSVD, *, most_modes: int) -> Iterator[str]:
-    if most_modes == 0:
-        return
-    yield "<h2>Modes</h2>"
-    yield _paragraph(captions.MODES)
+def _modes_section(f: DualSVD, *, most_modes: int, figures: bool) -> Iterator[str]:
+    columns = _mode_columns(f)
+    title = "The modes, and how they respond" if values_respond(f) else "The modes"
+    yield f"<h2>{title}</h2>"
+    yield html_table(caption="", rows=zip(*columns.values(), strict=True), header=list(columns))
+    if values_respond(f):
+        yield _paragraph(captions.RESPONSE)
+    yield _paragraph(captions.SPECTRUM)
+    if share_errors(f) is not None:
+        yield _paragraph(captions.SAMPLING_ERROR)
+    if figures:
+        yield _image(spectrum(f), alt="The scree plot")
+    if most_modes:
+        yield _paragraph(captions.MODES if field_of(f) else captions.VECTORS)
     for index, variable in product(range(min(most_modes, f.rank)), _variables(f)):
         yield _image(mode(f, index=index, variable=variable), alt=f"Mode {index}")
+
+
+def _mode_columns(f: DualSVD) -> dict[str, list[str]]:
+    """The table of the modes, by its headings. A column that says nothing is left out."""
+    units = field_or_stand_in(f).singular_units
+    columns = {
+        "mode": [str(index) for index in range(f.rank)],
+        with_units("σ", units): [f"{sigma:.6g}" for sigma in f.S.standard],
+    }
+    if has_shares(f):
+        shares = [f"{share:.2%}" for share in f.variance_fraction]
+        if (errors := share_errors(f)) is not None:
+            shares = [f"{share} ± {error:.2%}" for share, error in zip(shares, errors, strict=True)]
+        columns[f"share of {shared_quantity(f)}"] = shares
+    if values_respond(f):
+        columns[with_units("dσ", units)] = [f"{slope:+.4g}" for slope in f.S.infinitesimal]
+        columns["dσ / σ"] = [percent_text(ratio) for ratio in f.S.infinitesimal / f.S.standard]
+    # A residual that was not recorded is NaN.
+    columns["residual"] = [f"{residual:.1e}" if residual >= 0 else "" for residual in f.residuals]
+    columns["caution"] = ["; ".join(notes) for notes in cautions(f)]
+    return {heading: cells for heading, cells in columns.items() if any(cells)}
 
 
 def _variables(f: DualSVD) -> list[str | None]:
@@ -216,7 +215,7 @@ def _run_section(f: DualSVD) -> Iterator[str]:
     rows = summary_rows(f) + [("input", path) for path in paths]
     yield "<h2>The run</h2>"
     yield html_table(caption="", rows=rows)
-    yield _paragraph(captions.RUN)
+    yield _paragraph(captions.RUN if is_ordinary(f.U) else captions.RUN_DUAL)
 
 
 def _paragraph(text: str) -> str:

@@ -67,7 +67,7 @@ def time_coordinate(f: DualSVD) -> TimeCoordinate:
     dim = time_axis.dim
     factor, unit = time_axis.readable_unit(time_axis.elapsed[-1])
     elapsed = TimeCoordinate(
-        label=with_units(f"elapsed {dim}", units=unit if field.time_unit else None),
+        label=with_units(f"elapsed {dim}", units=unit if time_axis.unit else None),
         values=time_axis.elapsed * factor,
     )
     if time_axis.times is None or not has_dates(time_axis.times):

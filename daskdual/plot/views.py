@@ -10,7 +10,7 @@ import numpy as np
 from daskdual.arrays.parts import Array
 from daskdual.fields.places import Position
 from daskdual.plot.colours import CYCLIC_COLOURMAP, MISSING_COLOUR, symmetric_colours
-from daskdual.plot.labels import with_units
+from daskdual.plot.labels import shortened, with_units
 from daskdual.plot.orientation import (
     HALF_CIRCLE,
     is_latitude,
@@ -30,6 +30,7 @@ SMALLEST_MARKER_AREA = 1
 LARGEST_MARKER_AREA = 60
 
 MOST_NAMES = 24  # along an axis. Of more, only every so many are written.
+MOST_LETTERS_IN_NAME = 20  # a longer one would leave no room for the panel
 MOST_LETTERS_ACROSS = 40  # of all the names under a panel, beyond which they are turned upright
 
 COLOURBAR_BOUNDS = (1.02, 0, 0.03, 1)  # left, bottom, width and height, as fractions of the map
@@ -76,10 +77,7 @@ class View:
         names = self.names[number]
         axis.set_label_text(with_units(position.name, units=None if names else position.units))
         if names:
-            ticks = range(0, len(names), math.ceil(len(names) / MOST_NAMES))
-            shown = [names[tick] for tick in ticks]
-            is_crowded = axis.axis_name == "x" and sum(map(len, shown)) > MOST_LETTERS_ACROSS
-            axis.set_ticks(ticks, labels=shown, rotation=90 * is_crowded, parse_math=False)
+            name_ticks(axis, names=names)
 
     @property
     def _is_curvilinear(self) -> bool:
@@ -209,6 +207,14 @@ class View:
         windows = np.lib.stride_tricks.sliding_window_view(longitudes, CELL_AND_NEIGHBOURS)
         is_on_seam = np.ptp(windows, axis=(-2, -1)) > HALF_CIRCLE
         return np.where(is_on_seam, np.nan, values)
+
+
+def name_ticks(axis: Any, *, names: Sequence[str]) -> None:
+    """Write names at the positions 0, 1, 2 and so on of an axis, as many as there is room for."""
+    ticks = range(0, len(names), math.ceil(len(names) / MOST_NAMES))
+    shown = [shortened(names[tick], most=MOST_LETTERS_IN_NAME) for tick in ticks]
+    is_crowded = axis.axis_name == "x" and sum(map(len, shown)) > MOST_LETTERS_ACROSS
+    axis.set_ticks(ticks, labels=shown, rotation=90 * is_crowded, parse_math=False)
 
 
 def _extent(position: Position) -> float:

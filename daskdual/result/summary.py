@@ -24,6 +24,29 @@ def naming_variables(f: DualSVD, A: DualArray) -> DualSVD:
     return replace(f, source={**f.source, "variables": list(A._variables)}) if A._variables else f
 
 
+def has_change(f: DualSVD) -> bool:
+    """Whether A_i is a change that the user brought, as it is for any dual matrix but a field's."""
+    return not is_ordinary(f.U) and getattr(f._field, "infinitesimal", "change") == "change"
+
+
+def values_respond(f: DualSVD) -> bool:
+    """Whether S's ε part is the response to a change.
+
+    Along a time derivative it says nothing of a mode, since it depends only on the record's ends.
+    """
+    return has_change(f) and f.form == "compact"
+
+
+def vectors_respond(f: DualSVD) -> bool:
+    """Whether the ε parts of U and V are their derivatives along a change."""
+    return values_respond(f) and bool(f.parameters.get("derivative"))
+
+
+def has_shares(f: DualSVD) -> bool:
+    """Whether the modes' shares are known. A linear operator does not tell its norm."""
+    return not np.isnan(f.norms[0])
+
+
 def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
     """Describe a result in labelled lines."""
     m, n = f.shape
@@ -36,13 +59,14 @@ def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
     if is_ordinary(f.U):
         rank = f"{f.rank}, of an ordinary matrix"
     elif f.parameters.get("derivative"):
-        rank += ", true derivatives"
+        rank += ", true derivatives" if f.form == "compact" else ", true derivative of the product"
     rows.append(("rank", rank))
     rows.append(("method", _method(f)))
     rows.append(("singular values", abridged(f.S.standard)))
-    if f.form == "compact" and not is_ordinary(f.S):
+    if values_respond(f):
         rows.append(("their ε parts", abridged(f.S.infinitesimal)))
-    rows.append(("share of variance", abridged(f.variance_fraction, style=".2%")))
+    if has_shares(f):
+        rows.append(("share of variance", abridged(f.variance_fraction, style=".2%")))
     rows += _quality_rows(f)
 
     re1 = f.errors.describe(f.errors.re1)

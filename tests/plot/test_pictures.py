@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 
 import daskdual as dd
-from tests.support.assertions import assert_close
 from tests.support.matrices import full
 from tests.support.plots import NAME, wave_field
 from tests.support.waves import globe
@@ -40,7 +39,8 @@ def axis_labels(figure):
 def test_every_axis_has_a_name_and_its_units(grid, place_label):
     f = dd.rccdsvd(dd.from_timeseries(wave_field(grid=grid).chunk()), rank=4)
 
-    of_the_result = [dd.plot.spectrum(f), dd.plot.mode(f, index=1), dd.plot.pairing(f)]
+    of_a_mode = dd.plot.mode(f, index=1, infinitesimal=True)
+    of_the_result = [dd.plot.spectrum(f), of_a_mode, dd.plot.pairing(f)]
     of_the_wave = dd.plot.wave(dd.find_waves(f)[0])
 
     labels = axis_labels(of_the_wave)
@@ -52,20 +52,9 @@ def test_every_axis_has_a_name_and_its_units(grid, place_label):
             assert ax.get_ylabel()
     assert place_label in labels
     assert "elapsed time (s)" in labels
-    assert "σ (K)" in labels
-    assert "dσ / dε (K / s)" in labels
-    assert "U_i (K / s)" in labels
+    assert "share (%)" in labels
+    assert "standardised (1 / s)" in labels
     assert f"{NAME} (K)" in labels
-
-
-def test_the_sensitivities_are_drawn_from_either_form():
-    A = full(30, 12, dtype="complex128")
-    sensitivities = dd.cdsvd(A, rank=5).S.infinitesimal
-
-    figure = dd.plot.spectrum(dd.ccdsvd(A, rank=5))
-
-    heights = [bar.get_height() for bar in figure.axes[1].patches]
-    assert_close(heights, sensitivities, tol=1e-12)
 
 
 def test_a_mode_beyond_the_rank_is_refused():
@@ -200,7 +189,7 @@ def test_a_mode_is_drawn_in_the_units_of_the_field():
     figure = dd.plot.mode(f, index=0)
 
     drawn_map = figure.axes[0].collections[0].get_array().filled(np.nan)
-    drawn_course = figure.axes[2].lines[0].get_ydata()
+    drawn_course = figure.axes[1].lines[0].get_ydata()
     regression = np.tensordot(drawn_course, field, axes=1) / len(field)
     np.testing.assert_allclose(drawn_map, regression, atol=1e-12)
     assert f.to_xarray().S_standard.units == "K √weight"
@@ -283,13 +272,23 @@ def test_a_plot_draws_into_the_callers_subfigure(grid, axes):
     assert len(returned.axes) == axes
 
 
-@a_line_and_a_volume
-def test_too_few_axes_are_refused(grid):
-    f = dd.rcdsvd(dd.from_timeseries(wave_field(grid=grid)), rank=2)
+def test_too_few_axes_are_refused():
+    f = dd.rcdsvd(dd.from_timeseries(wave_field(grid=(6, 7, 5))), rank=2)
     _, two_axes = plt.subplots(nrows=2)
 
-    with pytest.raises(dd.InputError, match="3 axes"):
-        dd.plot.spectrum(f, into=two_axes)
+    with pytest.raises(dd.InputError, match="4 axes"):
+        dd.plot.mode(f, into=two_axes)
+
+
+@pytest.mark.parametrize("plot", [dd.plot.mode, dd.plot.spectrum])
+def test_the_three_axes_that_earlier_releases_took_still_do(plot):
+    f = dd.rcdsvd(full(30, 12), rank=2, derivative=True)
+    _, three_axes = plt.subplots(nrows=3)
+
+    plot(f, into=three_axes)
+
+    assert [ax.has_data() for ax in three_axes] == [True, True, False]
+    assert not three_axes[2].axison
 
 
 def test_the_spectrum_holds_the_whole_variance_and_marks_the_waves():

@@ -42,6 +42,7 @@ def test_the_report_is_one_page_that_reads_only_what_it_draws(cli, tmp_path):
     assert NAME in page.text
     assert "period (s)" in page.text
     assert page.text.index("A steady wave with a period of 20.0") < page.text.index("Travelling")
+    assert page.text.index("North's sampling error") < page.text.index("Travelling")
     assert len(page.links) == 7
     for link in page.links:
         assert link.startswith("data:image/png")
@@ -60,7 +61,7 @@ def test_a_report_of_a_complex_matrix_without_labels(cli, tmp_path):
     outcome = cli("report", tmp_path / "out", report)
 
     assert outcome.code == 0
-    assert len(Page(report.read_text()).links) == 3
+    assert len(Page(report.read_text()).links) == 2
 
 
 def test_html_representations_compute_nothing_and_keep_text_as_text():
