@@ -1,5 +1,6 @@
 """Set up the panels of a figure, whether it is new or the caller's."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from daskdual.text.encoding import decoded
 
 # Names come from files, and a $ in one is not mathematics.
 PLAIN_TEXT = {"text.parse_math": False, "text.usetex": False}
+TITLE_LETTERS_PER_INCH = 10
 
 # A logarithmic axis
 LEAST_MARGIN = 1.5  # the factor left free beyond the data, so that no marker touches the frame
@@ -67,7 +69,8 @@ def _figure_and_axes(into: Any, *, sheet: Sheet, title: str) -> tuple[Any, list[
     if hasattr(into, "add_subplot"):
         gridspec = into.add_gridspec(**layout)
         if title:
-            into.suptitle(title, wrap=True)
+            # Matplotlib's own wrapping would parse the title as mathematics.
+            into.suptitle(textwrap.fill(title, width=int(TITLE_LETTERS_PER_INCH * sheet.width)))
         return into, _add_subplots(into, gridspec=gridspec, panels_per_row=panels_per_row)
 
     panel_count = sum(panels_per_row)

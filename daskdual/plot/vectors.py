@@ -54,7 +54,12 @@ def draw_vector(
     kept = thinning_slice(len(values), most=MOST_POINTS_ON_LINE)
     style = "-" if is_ordered else "."
     ax.plot(
-        positions[kept], values[kept], style, color=colour, linewidth=LINE_WIDTH, markersize=DOT_SIZE
+        positions[kept],
+        values[kept],
+        style,
+        color=colour,
+        linewidth=LINE_WIDTH,
+        markersize=DOT_SIZE,
     )
     label = dim if kept.step == 1 else f"{dim} (one in {kept.step:,} is drawn)"
     TimeCoordinate(label=label, values=positions).format_axis(ax.xaxis)
