@@ -77,17 +77,15 @@ def absent_ranges(vector: "zarr.Array[Any]") -> list[tuple[int, int]]:
     if not isinstance(size, int):
         return []
 
-    def exists(number: int) -> bool:
-        chunk = vector.store_path / vector.metadata.encode_chunk_key((number,))
+    def exists(start: int) -> bool:
+        chunk = vector.store_path / vector.metadata.encode_chunk_key((start // size,))
         return guarded_read(chunk, lambda: sync(chunk.exists()))
 
     listed = _present_chunks(vector, axis=0).get((), set())
-    unlisted = [number for number in range(-(-length // size)) if number not in listed]
+    unlisted = [start for start in range(0, length, size) if start // size not in listed]
     found = side_by_side(exists, unlisted, remote=isinstance(vector.store, FsspecStore))
-    starts = [
-        number * size for number, is_there in zip(unlisted, found, strict=True) if not is_there
-    ]
-    return [(start, min(start + size, length)) for start in starts]
+    absent = [start for start, is_there in zip(unlisted, found, strict=True) if not is_there]
+    return [(start, min(start + size, length)) for start in absent]
 
 
 def dimension_names(array: "zarr.Array[Any]") -> tuple[str, ...] | None:

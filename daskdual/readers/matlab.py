@@ -52,9 +52,8 @@ def is_version_4(head: bytes) -> bool:
 
 def why_not_numeric(matlab_class: str) -> str | None:
     """What a MATLAB class holds, in the words of a message, or None for numbers."""
-    if matlab_class in ("double", "single", *MAY_BE_SPARSE) or matlab_class.startswith(
-        ("int", "uint")
-    ):
+    is_integer = matlab_class.startswith(("int", "uint"))
+    if is_integer or matlab_class in ("double", "single", *MAY_BE_SPARSE):
         return None
     return NOT_NUMERIC.get(matlab_class, f"a {matlab_class}")
 

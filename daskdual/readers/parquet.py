@@ -41,6 +41,10 @@ BATCHES = 16  # of the columns of a tile. Arrow takes over five times the size o
 COPIES_TO_READ = 3  # of a tile: as it was fetched, as an array, and a batch that is being decoded
 
 
+def _arrow(module: str) -> Any:
+    return import_optional(module, extra="io", purpose="reading Parquet")
+
+
 def parquet_files(place: Location) -> list[Location]:
     """The files at a path, under it or that it matches, if the first is Parquet. Else none."""
     files = _data_files(place)
@@ -66,8 +70,8 @@ def _data_files(place: Location) -> Iterator[Location]:
 
 
 def open_parquet(places: Sequence[Location], like: Labels | None = None) -> DualArray:
-    """The ordinary matrix of some files. Its columns lie `like` others, if they are the same."""
-    import_optional("pyarrow.parquet", extra="io", purpose="reading Parquet")
+    """The ordinary matrix of some files. Columns with the labels of `like` take their order."""
+    _arrow("pyarrow.parquet")
     opened = side_by_side(_Piece.of, places, remote=not places[0].is_local)
     pieces = [piece for piece in opened if piece.edges[-1]]
     if not pieces:
@@ -139,9 +143,8 @@ class _File:
 
     def parsed(self, footer: Any = None, ranges: Iterable[ByteRange] = ()) -> Any:
         """The file as pyarrow's. If it is remote, the `ranges` are fetched at once."""
-        parquet = import_optional("pyarrow.parquet", extra="io", purpose="reading Parquet")
         source = self.place.url if self.place.is_local else _Fetched(self, list(ranges))
-        return parquet.ParquetFile(
+        return _arrow("pyarrow.parquet").ParquetFile(
             source, metadata=footer, pre_buffer=False, page_checksum_verification=True
         )
 
@@ -230,6 +233,7 @@ class _Piece:
 
         footer = _footer(file)
         schema = footer.schema.to_arrow_schema()
+        # pandas records each level of its index as the name of a column, or as a range.
         stored = (schema.pandas_metadata or {}).get("index_columns", [])
         index_names = [name for name in stored if name in schema.names]
         # A file without rows is left out, whatever its writer has taken its columns for.
@@ -252,7 +256,7 @@ class _Piece:
             for each in stored
             if isinstance(each, dict)
         ]
-        whole = [each for each in ranges if len(each) == footer.num_rows]
+        whole = (each for each in ranges if len(each) == footer.num_rows)
         lengths = [footer.row_group(number).num_rows for number in range(footer.num_row_groups)]
         return cls(
             file=file,
@@ -260,7 +264,7 @@ class _Piece:
             names=list(names),
             columns=empty.columns,
             index_names=index_names,
-            index=empty.index if index_names else [*whole, pd.RangeIndex(footer.num_rows)][0],
+            index=empty.index if index_names else next(whole, pd.RangeIndex(footer.num_rows)),
             dtype=dtype,
         )
 
@@ -297,7 +301,7 @@ def _pandas_dtype(arrow_type: Any) -> Any:
     """A dtype of pandas' for a type of Arrow's. Decimals, and nulls alone, count as numbers."""
     import pandas as pd
 
-    types = import_optional("pyarrow", extra="io", purpose="reading Parquet").types
+    types = _arrow("pyarrow").types
     if types.is_decimal(arrow_type) or types.is_null(arrow_type):
         return np.dtype(float)
     return pd.CategoricalDtype() if types.is_dictionary(arrow_type) else pd.ArrowDtype(arrow_type)

@@ -36,8 +36,9 @@ log = logging.getLogger("daskdual")
 FORMAT_KEYS = ("encoding-type", "h5sparse_format")
 SHAPE_KEYS = ("shape", "h5sparse_shape")
 COMPRESSED = ("data", "indices", "indptr")
+TRIPLETS = ("data", "row", "col")
 # The arrays of SciPy's formats: CSR, CSC or BSR; COO, in two spellings; and DIA.
-LAYOUTS = (COMPRESSED, ("data", "row", "col"), ("data", "coords"), ("data", "offsets"))
+LAYOUTS = (COMPRESSED, TRIPLETS, ("data", "coords"), ("data", "offsets"))
 # What SciPy and the package `sparse` store beside those.
 DESCRIBING = ("shape", "format", "_is_array", "fill_value", "compressed_axes")
 MEMBERS = {*DESCRIBING, "barcodes", *(name for layout in LAYOUTS for name in layout)}
@@ -83,7 +84,7 @@ def _matrix_of(
         return _unreadable(f"that lacks its {lacking}") if form in AXES else None
     # Dense data may well have `coords` or `offsets` beside it.
     are_vectors = all(len(arrays[name].shape) == 1 for name in layout)
-    if not form and not (are_vectors and layout in LAYOUTS[:2]):
+    if not form and not (are_vectors and layout in (COMPRESSED, TRIPLETS)):
         return None
     if arrays["data"].unusable not in (None, "empty"):
         return _unreadable(f"of {arrays['data'].unusable}")

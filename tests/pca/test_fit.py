@@ -10,21 +10,19 @@ from sklearn.preprocessing import StandardScaler
 import daskdual as dd
 from tests.support.pca import CONTAINERS, full_pca, sparse_table, values
 
-ATTRIBUTES = (
+FLOATING_ATTRIBUTES = (
     "components_",
     "explained_variance_",
     "explained_variance_ratio_",
     "singular_values_",
     "mean_",
     "noise_variance_",
-    "n_components_",
-    "n_samples_",
-    "n_features_in_",
 )
+ATTRIBUTES = (*FLOATING_ATTRIBUTES, "n_components_", "n_samples_", "n_features_in_")
 every_shape = pytest.mark.parametrize("shape", [(90, 12), (12, 90)], ids=["tall", "wide"])
 
 
-def assert_close(actual, expected, tolerance, name=""):
+def assert_close(actual, expected, *, tolerance, name=""):
     """Compare two arrays of one shape, relative to the largest entry."""
     assert np.shape(actual) == np.shape(expected), name
     assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max(), err_msg=name)
@@ -32,7 +30,7 @@ def assert_close(actual, expected, tolerance, name=""):
 
 def assert_same_attributes(pca, expected, tolerance):
     for name in ATTRIBUTES:
-        assert_close(getattr(pca, name), getattr(expected, name), tolerance, name=name)
+        assert_close(getattr(pca, name), getattr(expected, name), tolerance=tolerance, name=name)
 
 
 @pytest.mark.half_slow
@@ -56,13 +54,14 @@ def test_every_kind_of_input_agrees_with_the_full_solver(
     restored = values(pca.inverse_transform(scores))
 
     assert_same_attributes(pca, expected, tolerance)
-    assert_close(own_scores, expected_scores, tolerance)
-    assert_close(values(scores), expected_scores, tolerance)
+    assert_close(own_scores, expected_scores, tolerance=tolerance)
+    assert_close(values(scores), expected_scores, tolerance=tolerance)
     rounding = np.finfo(dtype).eps * offset
     assert_allclose(
         restored, expected.inverse_transform(expected_scores), atol=rounding + 50 * tolerance
     )
-    arrays = [own_scores, values(scores), restored, *(getattr(pca, n) for n in ATTRIBUTES[:6])]
+    arrays = [own_scores, values(scores), restored]
+    arrays += [getattr(pca, name) for name in FLOATING_ATTRIBUTES]
     assert {array.dtype for array in arrays} == {np.dtype(dtype)}
 
 
@@ -73,8 +72,8 @@ def test_lists_and_linear_operators_serve_too(convert):
 
     pca = dd.PCA(3).fit(convert(X))
 
-    assert_close(pca.components_, expected.components_, 1e-10)
-    assert_close(pca.transform(convert(X)), expected.transform(X), 1e-10)
+    assert_close(pca.components_, expected.components_, tolerance=1e-10)
+    assert_close(pca.transform(convert(X)), expected.transform(X), tolerance=1e-10)
 
 
 def test_components_in_the_floor_of_noise_converge():
@@ -111,10 +110,10 @@ def test_standardising_is_that_of_a_standard_scaler(shape, whiten):
 
     assert_allclose(pca.mean_, scaler.mean_)
     assert_allclose(pca.scale_, scaler.scale_)
-    assert_close(own_scores, expected.transform(scaler.transform(X)), 1e-10)
-    assert_close(pca.transform(further), expected_scores, 1e-10)
+    assert_close(own_scores, expected.transform(scaler.transform(X)), tolerance=1e-10)
+    assert_close(pca.transform(further), expected_scores, tolerance=1e-10)
     restored = scaler.inverse_transform(expected.inverse_transform(expected_scores))
-    assert_close(pca.inverse_transform(expected_scores), restored, 1e-10)
+    assert_close(pca.inverse_transform(expected_scores), restored, tolerance=1e-10)
     assert not hasattr(pca.set_params(standardize=False).fit(X), "scale_")
 
 
@@ -145,8 +144,8 @@ def test_components_beyond_the_rank_are_orthonormal_and_have_no_variance(shape, 
     assert_allclose(pca.components_ @ pca.components_.T, np.eye(12), atol=1e-14)
     assert_allclose(pca.explained_variance_, full_pca(X, None).explained_variance_, atol=1e-12)
     assert pca.noise_variance_ == 0
-    assert_close(pca.transform(X), scores, 1e-12)
-    assert_close(pca.inverse_transform(scores), X, 1e-12)
+    assert_close(pca.transform(X), scores, tolerance=1e-12)
+    assert_close(pca.inverse_transform(scores), X, tolerance=1e-12)
 
 
 @pytest.mark.parametrize("container", ["numpy", "csr", "dask", "dask frame"])
@@ -160,7 +159,7 @@ def test_gaps_take_the_means_of_the_fit(container, tmp_path):
     pca = dd.PCA(3, gaps="mean").fit(CONTAINERS[container](X[:40], tmp_path))
     scores = values(pca.transform(CONTAINERS[container](X[40:], tmp_path)))
 
-    assert_close(scores, expected.transform(filled[40:]), 2e-5)
+    assert_close(scores, expected.transform(filled[40:]), tolerance=2e-5)
 
 
 @every_shape
@@ -178,10 +177,14 @@ def test_a_pair_gives_the_derivative_of_the_whole_pca(shape, convert, whiten):
 
     _, S, V = pca.svd_
     assert_allclose(V.standard.T, pca.components_)
-    assert_close(2 * step * V.infinitesimal.T, after.components_ - before.components_, 1e-6)
-    assert_close(2 * step * S.infinitesimal, after.singular_values_ - before.singular_values_, 1e-6)
+    assert_close(
+        2 * step * V.infinitesimal.T, after.components_ - before.components_, tolerance=1e-6
+    )
+    assert_close(
+        2 * step * S.infinitesimal, after.singular_values_ - before.singular_values_, tolerance=1e-6
+    )
     moved = after.transform(scaled[0]) - before.transform(scaled[1])
-    assert_close(2 * step * scores.infinitesimal, moved, 1e-6)
+    assert_close(2 * step * scores.infinitesimal, moved, tolerance=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +195,7 @@ def test_any_random_state_gives_the_same_components(random_state):
 
     pca = dd.PCA(2, random_state=random_state).fit(X)
 
-    assert_close(pca.components_, full_pca(X, 2).components_, 1e-3)
+    assert_close(pca.components_, full_pca(X, 2).components_, tolerance=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -44,10 +44,10 @@ class _Listing:
         return {node.id: f"{REFERRED}/{name}" for name, node in self.file[REFERRED].items()}
 
     def _add(self, node: Any, *, path: str, stored_path: str) -> None:
-        unusable = _why_unusable(node)
         if "MATLAB_sparse" in node.attrs:
             self.variables[path] = self._sparse(node, path=path, stored_path=stored_path)
             return
+        unusable = _why_unusable(node)
         if unusable is None:
             self.variables[path] = self._dense(node, stored_path=stored_path)
             return
