@@ -28,7 +28,7 @@ def plan(
     options = algorithm.checked()
     job = Decomposition(
         input=reading.open(source, storage),
-        form=algorithm.chosen_form,
+        form=algorithm.chosen_form(reading),
         options=options,
         workspace=Workspace(space=storage.place(scratch or "."), checkpoint=checkpoint),
         cluster=cluster,

@@ -62,7 +62,7 @@ class AlgorithmOptions:
         option(
             "--form",
             "Only the compact form has the derivatives of the singular values. [default: "
-            "concise; compact with --derivative]",
+            "concise; compact with --derivative, or for the change to a field]",
             purpose=Purpose.MODES,
         ),
     ] = None
@@ -125,12 +125,12 @@ class AlgorithmOptions:
         option("--seed", "The seed of the random start.", metavar="N", purpose=Purpose.ACCURACY),
     ] = 0
 
-    @property
-    def chosen_form(self) -> Form:
-        """The form that was asked for, or else the default, which depends on --derivative."""
+    def chosen_form(self, reading: Reading) -> Form:
+        """The form that was asked for, or else the compact one if a response is sought."""
         if self.form:
             return self.form
-        return "compact" if self.derivative else "concise"
+        has_change = reading.is_field and reading.infinitesimal is not None
+        return "compact" if self.derivative or has_change else "concise"
 
     def checked(self) -> "Options":
         """Check every option but the form, and return them as the library takes them."""
@@ -197,7 +197,7 @@ def svd(
     from daskdual.stores.results import open_svd
 
     start = time.monotonic()
-    form = algorithm.chosen_form
+    form = algorithm.chosen_form(reading)
     options = algorithm.checked()
     space = storage.place(output_options.scratch) if output_options.scratch else None
     output = Output(storage.place(destination), kind="result", overwrite=output_options.overwrite)

@@ -99,7 +99,7 @@ def finish(
     ]
 
     results = []
-    for number, factors in enumerate(by_direction or [_ordinary(A, kept, U_s=U_s)]):
+    for number, factors in enumerate(by_direction or [_ordinary(A, lift, kept, U_s=U_s)]):
         U, V = (factors.short, factors.long) if A.transposed else (factors.long, factors.short)
         errors = estimate_errors(
             kept.S,
@@ -141,8 +141,12 @@ def _signs_of_maps(A: Operator, rotation: Array, *, U_s: Tall, V_s: Array, weigh
     return np.where(sums == 0, 1, np.sign(sums).conj()).astype(rotation.dtype)
 
 
-def _ordinary(A: Operator, kept: Modes, *, U_s: Tall) -> _Factors:
+def _ordinary(A: Operator, lift: Lift, kept: Modes, *, U_s: Tall) -> _Factors:
     """The factors of a matrix with no ε part, which have none either."""
+    if lift.sign_rule:
+        signs = np.diag(lift.sign_rule(np.eye(len(kept.S), dtype=kept.V.dtype)))
+        U_s = U_s.map(multiply, signs)
+        kept = kept._replace(V=multiply(kept.V, signs))
     long = DualArray(A.array(U_s, name="U-standard", columns=len(kept.S)))
     return _Factors(long=long, S=DualArray(kept.S), short=DualArray(kept.V))
 

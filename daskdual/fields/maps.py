@@ -17,6 +17,7 @@ from daskdual.errors import InputError
 from daskdual.fields.axes import MEMBER_NAMES, is_numeric, time_score
 from daskdual.fields.field import Field, field_of
 from daskdual.fields.grid import Grid
+from daskdual.fields.responses import responses_of
 from daskdual.fields.time_axis import TimeAxis, xarray_coordinates
 from daskdual.readers.coordinates import DATE_ATTRIBUTES
 from daskdual.readers.variables import Coordinate
@@ -56,6 +57,10 @@ def to_dataset(f: DualSVD) -> Any:
     attributes: dict[str, Any] = {"form": f.form, "re1": f.errors.re1, "re2": f.errors.re2}
     if field:
         variables |= _patterns_and_courses(f, field, mode=mode)
+        if responses := responses_of(f, field):
+            name = "pattern_infinitesimal"
+            variables |= _maps(name, responses.patterns, field, mode=mode, has_units=True)
+            variables["course_infinitesimal"] = (column, mode), responses.courses
         variables = {field.free_name(name): variable for name, variable in variables.items()}
         coordinates |= _times_with_bounds(field)
         for grid in field.grids:
@@ -283,7 +288,7 @@ def _with_constant_points(maps: da.Array, grid: Grid, field: Field) -> Part:
 def _units_of_S(field: Field | None, part: str) -> str | None:
     if field is None or field.singular_units is None:
         return None
-    if part == "standard":
+    if part == "standard" or field.infinitesimal == "change":
         return field.singular_units
     return f"{field.singular_units} / {field.time_unit}" if field.time_unit else None
 

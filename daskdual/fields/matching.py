@@ -44,6 +44,21 @@ def open_like(
     if field.options.centered:
         field.preprocessor.require_coefficients()
     options = options or replace(field.options, variable=[grid.name for grid in field.grids])
+    data = open_on_grids(x, field, options=options, any_name=any_name)
+    for variable, expected in zip(data.variables, field.grids, strict=True):
+        grid = variable.grid()
+        if difference := grid.difference(expected):
+            raise InputError(
+                f"{grid.name or 'the field'} is on another grid than the result: it differs "
+                f"in {difference}. Convert it to match, or compute afresh"
+            )
+        if not any_name:
+            _require_same_quantity(grid, expected)
+    return data
+
+
+def open_on_grids(x: Any, field: Field, *, options: FieldOptions, any_name: bool) -> FieldData:
+    """Open an input, and put its points in the order of a field's, as far as their labels match."""
     source = FieldInput.open(x, options)
     if any_name and len(field.grids) == 1:
         (name, *_) = source.names
@@ -63,17 +78,7 @@ def open_like(
         Expected(grid=grid, time_names=[*aliases, time_axis.dim], axis=time_axis.input_axis)
         for grid in field.grids
     ]
-    data = FieldData.open(source, options, like=like)
-    for variable, expected in zip(data.variables, field.grids, strict=True):
-        grid = variable.grid()
-        if difference := grid.difference(expected):
-            raise InputError(
-                f"{grid.name or 'the field'} is on another grid than the result: it differs "
-                f"in {difference}. Convert it to match, or compute afresh"
-            )
-        if not any_name:
-            _require_same_quantity(grid, expected)
-    return data
+    return FieldData.open(source, options, like=like)
 
 
 def _require_same_quantity(grid: Grid, expected: Grid) -> None:

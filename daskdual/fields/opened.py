@@ -99,6 +99,11 @@ class OpenedField:
             field=Field(preprocessor=preprocessor, time_axis=columns),
         )
 
+    @property
+    def inputs(self) -> list["OpenedField"]:
+        """The fields that are surveyed for the matrix, which is this one alone."""
+        return [self]
+
     @cached_property
     def fingerprint(self) -> str:
         """A hash of all that decides the matrix, but for the values."""
@@ -132,7 +137,7 @@ class OpenedField:
         steps, and is then surveyed again without them.
         """
         with watched(self.data.X.origin) as watch:
-            outcome = self._survey_once(scratch, watch)
+            outcome = self.survey_once(scratch, watch)
             if isinstance(outcome, DualArray):
                 return outcome, self.data
             if not self.field.options.fills_gaps and self.data.first.numbers is None:
@@ -144,7 +149,8 @@ class OpenedField:
                     )
             raise self.data.fault_error(outcome.first_point, affected=outcome.point_count)
 
-    def _survey_once(self, scratch: Scratch | None, watch: Watch) -> DualArray | Faults:
+    def survey_once(self, scratch: Scratch | None, watch: Watch) -> DualArray | Faults:
+        """Survey the field with all its steps, and return its matrix or else its faults."""
         with open_executor(self.data.is_lazy) as executor:
             if self.data.is_lazy:
                 return self._survey_lazily(executor, scratch, watch)
@@ -304,6 +310,8 @@ class OpenedField:
         for grid in grids:
             if not grid.valid.any():
                 of_variable = f" of {grid.name}" if len(grids) > 1 else ""
+                if self.data.noun != FieldData.noun:
+                    of_variable += f" of {self.data.noun}"
                 or_constant = ", is constant" if self.field.options.standardize else ""
                 when = "all times"
                 remedy = "check the variable"

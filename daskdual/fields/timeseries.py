@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from daskdual.dual import DualArray
+from daskdual.fields.change import ChangedField
 from daskdual.fields.opened import OpenedField
 from daskdual.fields.options import FieldOptions, Gaps, Infinitesimal, Scheme
 from daskdual.fields.reading.inputs import located
@@ -58,7 +59,9 @@ def from_timeseries(
         Subtract each point's mean over the columns.
     infinitesimal : "time", None or a field
         What A_i is. "time" is the time derivative. None makes an ordinary matrix, whose steps
-        may be any samples, in any order.
+        may be any samples, in any order. Anything else is a *change* to the field: any input that
+        `x` can be, the name of another variable in `x`, or one map for all steps. It is matched
+        by its labels, and A_i is the derivative of A_s along it, through all the options below.
     weights : array, labelled object, str, path or "coslat", optional
         The weight of each point in the variance, such as its area. Rows are scaled by its
         square root, and points of weight 0 are left out. It may be a variable's name, or a file.
@@ -120,7 +123,11 @@ def from_timeseries(
         mask_invalid=mask_invalid,
         infinitesimal=_kind_of(infinitesimal),
     )
-    A, _ = OpenedField.open(located(x, storage_options), options).read()
+    x = located(x, storage_options)
+    if options.infinitesimal == "change":
+        A, _ = ChangedField.open(x, infinitesimal, options, storage_options).read()
+    else:
+        A, _ = OpenedField.open(x, options).read()
     return A
 
 

@@ -21,12 +21,13 @@ from daskdual.files.identity import Origin
 from daskdual.files.location import PathLike
 from daskdual.jobs.job import Job
 from daskdual.jobs.operands import (
+    as_change,
     checked_cotangents,
     checked_direction,
+    described_like,
     is_several,
     matrices_of,
     matrix_and_result,
-    with_table_of,
 )
 from daskdual.jobs.workspace import Workspace
 from daskdual.result import DualSVD
@@ -49,8 +50,9 @@ def jvp(
     decomposing again. Each direction is read once, and all share the sweeps of A_s.
 
     For a field, A_s is the matrix of `from_timeseries`: valid points by time steps, after weights,
-    centring and scaling. A direction is a change to that matrix, and the preparation stays fixed.
-    The derivatives are those of a plain matrix, with no maps or times.
+    centring and scaling. A direction that is itself a field is a *change* to the raw values, as in
+    ``from_timeseries(x, infinitesimal=change)``. It goes through that preparation, and its result
+    has maps. A plain matrix is a change to A_s, and its result has no maps or times.
 
     Parameters
     ----------
@@ -60,7 +62,9 @@ def jvp(
         The matrix. Of a `DualArray` or a stored pair, the standard part is taken.
     direction : array, str, path, (X, Y), or a list of those
         A matrix of the shape of A_s, or a tuple of two thin factors that stands for X Y*. The
-        labels of a table are matched with those of `f`, or else of `A_s`.
+        labels of a table are matched with those of `f`, or else of `A_s`. For a field, what names
+        one of its dimensions or has more than two axes is a change. If the field had gaps or
+        was sliced, pass the matrix that `from_timeseries` makes of it and its change.
     accuracy : float
         The relative residual at which a derivative has converged. `f` needs the same accuracy.
     max_sweeps : int, optional
@@ -102,7 +106,12 @@ def jvp(
     workspace = Workspace.of(scratch, checkpoint, lazy=needs_scheduler(matrix))
     sensitivity = _checked_sensitivity(f, accuracy, max_sweeps=sweep_limit(max_sweeps, matrix))
     several = is_several(direction)
-    directions = [checked_direction(each, f) for each in (direction if several else [direction])]
+    given = direction if several else [direction]
+    changes = [as_change(each, matrix, f) for each in given]
+    directions = [
+        checked_direction(each if change is None else change.infinitesimal, f)
+        for each, change in zip(given, changes, strict=True)
+    ]
     if not directions:
         return []
     results = _differentiate(
@@ -112,7 +121,10 @@ def jvp(
         workspace=workspace,
         progress=progress,
     )
-    results = [with_table_of(f, result) for result in results]
+    results = [
+        described_like(f, result, change=change)
+        for result, change in zip(results, changes, strict=True)
+    ]
     return results if several else results[0]
 
 

@@ -13,7 +13,11 @@ from daskdual.engine.passes.scratch import Scratch
 from daskdual.engine.planning.plan import Plan
 from daskdual.engine.planning.planner import IDLE_WORKER_BYTES
 from daskdual.engine.sources.dask_arrays import block_matrices, needs_scheduler
+from daskdual.engine.sources.source import origin_of
 from daskdual.errors import InputError
+from daskdual.fields.change import ChangedField
+from daskdual.fields.change_data import variables_named
+from daskdual.fields.field import field_of
 from daskdual.fields.opened import OpenedField
 from daskdual.fields.options import CENTERING_FLAGS, MATRIX_FLAGS, FieldOptions
 from daskdual.fields.reading.data import FieldData
@@ -72,9 +76,13 @@ class Input:
         flags = stored_flags(like.source if like else {}) | _given(flags)
         if like and like.source.get("ordinary") and infinitesimal is None:
             ordinary = True
+        earlier = field_of(like) if like else None
+        if earlier and earlier.infinitesimal == "change" and infinitesimal is None and not ordinary:
+            raise InputError("the result is along a change: name that again, with --infinitesimal")
         place = Location.of(path, storage_options)
         files = matches(place)
-        if infinitesimal is not None:
+        is_beside = flags["time"] is not None and variables_named(infinitesimal, place)
+        if infinitesimal is not None and not is_beside:
             files = [*files, *matches(Location.of(infinitesimal, storage_options))]
         # Some formats are loaded on opening, which is before a job takes its snapshot.
         single_files = Watch.of(
@@ -94,9 +102,9 @@ class Input:
         elif infinitesimal is None:
             opened = _FromField.of_field(OpenedField.open(place, FieldOptions.from_flags(flags)))
         else:
-            raise InputError(
-                "--time makes A_i from the field: pass it or --infinitesimal, not both"
-            )
+            options = FieldOptions.from_flags(flags, infinitesimal="change")
+            changed = ChangedField.open(place, infinitesimal, options, storage_options)
+            opened = _FromField.of_field(changed)
         origin = Origin(
             files=tuple(files),
             selection=(flags, ordinary, opened.labels),
@@ -151,16 +159,16 @@ class Input:
 class _FromField(Input):
     """An input whose matrix a survey has yet to make of a field."""
 
-    field: OpenedField
+    field: OpenedField | ChangedField
 
     @classmethod
-    def of_field(cls, field: OpenedField) -> Input:
-        origin = field.data.X.origin() if field.data.is_lazy else Origin()
+    def of_field(cls, field: OpenedField | ChangedField) -> Input:
+        origin = origin_of(*(each.data.X for each in field.inputs if each.data.is_lazy))
         return cls(outline=field.outline(), origin=origin, field=field)
 
     @property
     def is_lazy(self) -> bool:
-        return self.field.data.is_lazy
+        return any(each.data.is_lazy for each in self.field.inputs)
 
     @property
     def labels(self) -> str:
@@ -170,7 +178,8 @@ class _FromField(Input):
         """The plan of the matrix as the survey will leave it, whose memory covers that too."""
         surveyed = Input(outline=self.field.outline(scratch), origin=self.origin)
         plan = surveyed.plan(sketch, resources, scratch)
-        surveying = IDLE_WORKER_BYTES + resources.threads * self.field.survey.memory(resources)
+        in_thread = max(each.survey.memory(resources) for each in self.field.inputs)
+        surveying = IDLE_WORKER_BYTES + resources.threads * in_thread
         return replace(plan, memory=max(plan.memory, surveying))
 
     def read(self, scratch: Scratch | None = None) -> tuple[DualArray, dict[str, Any]]:

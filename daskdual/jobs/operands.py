@@ -1,6 +1,6 @@
 """Check what users pass for the matrix, the directions and the gradients of `jvp` and `vjp`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeAlias
@@ -8,17 +8,23 @@ from typing import Any, TypeAlias
 import dask
 import numpy as np
 
+from daskdual.arrays.on_disk import packages_of
 from daskdual.arrays.parts import Part, as_part
 from daskdual.decompose.accuracy import as_matrix_of
 from daskdual.decompose.gradient import Cotangents
 from daskdual.dual import DualArray, is_ordinary, table_of
+from daskdual.dual.frames import as_frame
 from daskdual.dual.labels import AxisLabels, common_labels, labels_of, matched
 from daskdual.engine.passes.opening import Matrices
 from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.dask_arrays import needs_scheduler, sources_of
 from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.errors import InputError, InputTypeError
-from daskdual.fields.field import field_of
+from daskdual.fields.change import along_any_change
+from daskdual.fields.field import Field, field_of
+from daskdual.fields.options import FieldOptions
+from daskdual.fields.reading.inputs import FieldInput
+from daskdual.readers.containers import LABELLING_PACKAGES
 from daskdual.readers.matrices import open_dual
 from daskdual.result import DualSVD
 from daskdual.text.words import counted
@@ -36,8 +42,13 @@ def matrix_and_result(A: Any, f: DualSVD) -> tuple[Part, DualSVD]:
     return matrix.standard, f
 
 
-def with_table_of(f: DualSVD, derivative: DualSVD) -> DualSVD:
-    """Give a derivative the table of its result. A direction does not say how the means change."""
+def described_like(f: DualSVD, derivative: DualSVD, *, change: DualArray | None) -> DualSVD:
+    """Give a derivative the field of its change, or else the table of its result.
+
+    A plain direction does not say how the means of a table change.
+    """
+    if change is not None:
+        return replace(derivative, _field=change._field)
     table = table_of(f)
     if table is None:
         return derivative
@@ -58,6 +69,40 @@ def is_several(direction: Any) -> bool:
         return False
     return not any(
         isinstance(row, list) and all(np.isscalar(entry) for entry in row) for row in direction
+    )
+
+
+def as_change(direction: Any, A_s: Part, f: DualSVD) -> DualArray | None:
+    """The dual matrix of a field along a direction that changes its raw values, or else None."""
+    field = field_of(f)
+    if field is None:
+        return None
+    if not isinstance(direction, DualArray):
+        return along_any_change(direction, A_s, field) if _is_field(direction, field) else None
+    own = field_of(direction)
+    if own is None or own.infinitesimal != "change":
+        return None
+    if not np.array_equal(own.preprocessor.valid, field.preprocessor.valid) or (
+        own.preprocessor.describe() != field.preprocessor.describe()
+    ):
+        raise InputError("this change was prepared otherwise than the result: use the same options")
+    return direction
+
+
+def _is_field(direction: Any, field: Field) -> bool:
+    """Whether a direction has more axes than a matrix, or names an axis as a field does."""
+    if isinstance(direction, tuple | list):
+        return False
+    is_container = isinstance(direction, str | PathLike | Mapping)
+    if not (is_container or packages_of(direction) & LABELLING_PACKAGES):
+        return getattr(direction, "ndim", 2) > 2
+    labels = {field.time_axis.dim, *(dim for grid in field.grids for dim in grid.dims)}
+    if as_frame(direction) is not None:  # a table is a field if its rows are the times
+        return bool(direction.index.dtype.kind in "Mm" or direction.index.name in labels)
+    first, *later = FieldInput.open(direction, FieldOptions()).pieces
+    return bool(later) or any(
+        len(variable.shape) > 2 or labels.intersection(variable.dims or ())
+        for variable in first.variables.values()
     )
 
 

@@ -70,6 +70,12 @@ class FieldWriter:
             "filled": field.filled,
             "options": Treatment.of(field)._asdict(),
         }
+        if preprocessor.deviation_rates is not None:
+            record["deviation_rates"] = self._array(
+                "deviation_rates",
+                preprocessor.deviation_rates,
+                dims=(row_dim, field.free_name("one")),
+            )
         if additions := self._additions():
             record[FORMAT_3_KEY] = additions
         return record
@@ -152,7 +158,7 @@ class FieldWriter:
 
 def names_along_rows(record: Mapping[str, Any]) -> list[str]:
     """The arrays of a field that have a value for each row, and so are read lazily."""
-    return [record[key] for key in ("fit", "deviations") if record.get(key)]
+    return [record[key] for key in ("fit", "deviations", "deviation_rates") if record.get(key)]
 
 
 def read_field(
@@ -207,6 +213,7 @@ def read_field(
         functions=functions,
         coefficients=lazy(record["fit"]) if record.get("fit") else None,
         deviations=lazy(record["deviations"]) if record.get("deviations") else None,
+        deviation_rates=lazy(record["deviation_rates"]) if "deviation_rates" in record else None,
         factor=additions.get("factor", 1.0),
         sliced=additions.get("sliced", False),
         skips_steps=additions.get("skips_steps", False),

@@ -191,6 +191,24 @@ def concatenated(sources: Sequence[Source], axis: int) -> Source:
     )
 
 
+def combined(sources: Sequence[Source], *, tile: Callable[[Box], Node]) -> Source:
+    """An array like the first of some, whose `tile` reads the same box of each of them."""
+    axes = range(sources[0].ndim)
+    # Along each axis the longest chunks decide, so that no read of those is wasted.
+    edges = [max(sources, key=lambda each: each.granularity(axis)).edges[axis] for axis in axes]
+    return Source(
+        dtype=sources[0].dtype,
+        edges=tuple(edges),
+        tile=tile,
+        footprint=lambda size: sum(source.footprint(size) for source in sources) + size,
+        divisible=tuple(axis for axis in axes if all(axis in each.divisible for each in sources)),
+        slow_to_read=any(source.slow_to_read for source in sources),
+        origin=lambda: origin_of(*sources),
+        computed=any(source.computed for source in sources),
+        remote=any(source.remote for source in sources),
+    )
+
+
 def origin_of(*sources: Source) -> Origin:
     """The files that any of some sources are read from."""
     return Origin.joined([source.origin() for source in sources])

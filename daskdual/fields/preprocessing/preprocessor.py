@@ -58,6 +58,8 @@ class Preprocessor:
         That fit, as rows × functions, if it is taken off. Format 1 did not keep it.
     deviations : array or None
         What each row is divided by, as rows × 1, if the field is standardised.
+    deviation_rates : array or None
+        If A_i is a change to a standardised field: dσ/σ of each deviation σ, as rows × 1.
     constants : ConstantPoints or None
         The points without a deviation to divide by, if there are any. Format 2 did not keep them.
     factor : float
@@ -73,6 +75,7 @@ class Preprocessor:
     functions: TimeFunctions = field(default_factory=TimeFunctions)
     coefficients: Part | None = None
     deviations: Part | None = None
+    deviation_rates: Part | None = None
     constants: ConstantPoints | None = None
     factor: float = 1.0
     sliced: bool = False
@@ -271,7 +274,10 @@ class Preprocessor:
     def compute(self, **options: Any) -> "Preprocessor":
         """Bring the coefficients and the deviations into memory. Options go to Dask."""
         coefficients, deviations = dask.compute(self.coefficients, self.deviations, **options)
-        return replace(self, coefficients=coefficients, deviations=deviations)
+        (rates,) = dask.compute(self.deviation_rates, **options)
+        return replace(
+            self, coefficients=coefficients, deviations=deviations, deviation_rates=rates
+        )
 
     def describe(self) -> list[str]:
         """What is done to every variable, in a few words for each step."""

@@ -32,7 +32,7 @@ def aligned(array: LabelledArray, grid: Grid, *, apart: Collection[str] = ()) ->
         own = array.coordinates.get(dim)
         wanted = grid.coordinates.get(dim)
         if own and wanted and own.dims == (dim,) and not same_values(own.values, wanted.values):
-            indices = _indices_of(wanted, among=own, name=dim)
+            indices = indices_of(wanted, among=own, name=dim)
             if indices is not None:
                 array = _at_points(array, dim, indices, coordinate=wanted)
     return _transposed(array, grid)
@@ -69,7 +69,7 @@ def _is_same_axis(array: LabelledArray, dim: str, grid: Grid, other: str) -> boo
         ]
         if (True, True) not in roles:
             return False
-    return _indices_of(wanted, among=own, name=other) is not None
+    return indices_of(wanted, among=own, name=other) is not None
 
 
 def _renamed(array: LabelledArray, names: dict[str, str]) -> LabelledArray:
@@ -83,7 +83,7 @@ def _renamed(array: LabelledArray, names: dict[str, str]) -> LabelledArray:
     return replace(array, dims=renamed(array.dims or ()), coordinates=coordinates)
 
 
-def _indices_of(wanted: Coordinate, *, among: Coordinate, name: str) -> Array | None:
+def indices_of(wanted: Coordinate, *, among: Coordinate, name: str) -> Array | None:
     """Where each value of a coordinate lies in another, or None unless each is there just once."""
     if is_numeric(wanted) != is_numeric(among) or wanted.values.ndim != 1:
         return None

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -41,6 +42,8 @@ BYTES_PER_POINT = 4  # its flags
 @dataclass(frozen=True, kw_only=True)
 class FieldData:
     """One or more variables at the same times, open but not yet read."""
+
+    noun: ClassVar[str] = "the field"  # what messages call it
 
     variables: Sequence[FieldVariable]
     options: FieldOptions
@@ -222,7 +225,7 @@ class FieldData:
         values = read_point(self.X, point, first_step=first_step, lazy=self.is_lazy)
         step = int(np.argmin(np.isfinite(values)))
         variable, point_in_grid = self.variable_of(point)
-        name = variable.array.name if len(self.variables) > 1 else "the field"
+        name = variable.array.name if len(self.variables) > 1 else self.noun
         place = variable.describe_place(step=first_step + step, point=point_in_grid)
 
         masking = "or mask those points at all times"

@@ -1,0 +1,95 @@
+"""The change to a field, as `jvp` and the command take it."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import daskdual as dd
+from tests.support.changes import RANK, assert_responds_as, climate, finite_differences, warming
+
+OPTIONS = {"weights": "coslat", "detrend": True, "standardize": True}
+FLAGS = ["--time", "time", "--weights", "coslat", "--detrend", "--standardize", "--rank", RANK]
+
+
+def along(A, direction, f=None):
+    return dd.jvp(f or dd.cdsvd(A, rank=RANK), A, direction, accuracy=1e-10, max_sweeps=40)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        {"infinitesimal": "time"},
+        {"infinitesimal": "time", "scheme": "forward"},
+        {"infinitesimal": None},
+        {"infinitesimal": climate(seed=5)},
+    ],
+)
+def test_jvp_takes_a_change_for_a_stored_result_of_any_kind(kind, tmp_path):
+    A = -3 * dd.from_timeseries(climate(), **kind, **OPTIONS)
+    dd.cdsvd(A, rank=RANK).to_zarr(tmp_path / "f")
+    f = along(A, warming().transpose("lon", "lat", "time"), f=dd.open_svd(tmp_path / "f"))
+    steps = slice(A.shape[1])
+    expected = finite_differences(climate()[steps], warming()[steps], lambda A: -3 * A, **OPTIONS)
+    assert_responds_as(f, expected)
+    assert f.time_unit is None
+
+
+def test_jvp_takes_a_path_and_a_plain_matrix_in_one_list(tmp_path):
+    warming().to_netcdf(tmp_path / "change.nc")
+    A = dd.from_timeseries(climate(), infinitesimal=warming(), **OPTIONS)
+    np.save(tmp_path / "plain.npy", A.infinitesimal)
+    labelled, *plain = along(A, [tmp_path / "change.nc", tmp_path / "plain.npy", A.infinitesimal])
+    assert_responds_as(labelled, finite_differences(climate(), warming(), **OPTIONS))
+    for f in plain:
+        np.testing.assert_allclose(f.S.infinitesimal, labelled.S.infinitesimal)
+        assert "pattern_infinitesimal" not in f.to_xarray()
+
+
+def test_jvp_needs_the_matrix_of_a_change_where_gaps_were_filled():
+    x = climate()
+    x[5, 1, 1] = np.nan
+    options = {"center": True, "gaps": "interpolate"}
+    A = dd.from_timeseries(x, **options)
+    with pytest.raises(dd.InputError, match="had gaps.*pass that as the direction"):
+        along(A, warming())
+    f = along(A, dd.from_timeseries(x, infinitesimal=warming(), **options))
+    assert_responds_as(f, finite_differences(x, warming(), **options))
+    with pytest.raises(dd.InputError, match="prepared otherwise"):
+        along(A, dd.from_timeseries(x, infinitesimal=warming(), gaps="interpolate"))
+
+
+def test_jvp_refuses_a_change_to_a_slice_whose_fit_is_that_of_the_whole():
+    with pytest.raises(dd.InputError, match="cut from a longer record"):
+        along(dd.from_timeseries(climate(), center=True)[:, :20], warming())
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    xr.Dataset({"sst": climate(), "warming": warming()}).to_netcdf("x.nc")
+    warming()[:12].to_netcdf("change-1.nc")
+    warming()[12:].to_netcdf("change-2.nc")
+
+
+@pytest.mark.parametrize("change", ["warming", pytest.param("change-*.nc", marks=pytest.mark.slow)])
+def test_the_command_takes_a_variable_or_files(change, files, cli):
+    flags = [*FLAGS, "--variable", "sst", "--infinitesimal", change]
+    outcome = cli("svd", "x.nc", "out.zarr", *flags, "--derivative", "--accuracy", "1e-9")
+    assert outcome.code == 0, outcome.err
+    expected = finite_differences(climate(), warming(), **OPTIONS)
+    assert_responds_as(dd.open_svd("out.zarr"), expected)
+
+
+@pytest.mark.slow
+def test_the_command_knows_its_change_again(files, cli):
+    reading = ["--variable", "sst", "--infinitesimal", "change-*.nc"]
+    command = ["svd", "x.nc", "out.zarr", *FLAGS, *reading, "--skip-existing", "--overwrite"]
+    assert cli("plan", "x.nc", *FLAGS, *reading).code == 0
+    assert "--derivative" in cli(*command).out
+    assert dd.open_svd("out.zarr").form == "compact"
+    assert "up to date" in cli(*command).err
+    assert cli("verify", "x.nc", "out.zarr", *reading).code == 0
+    assert "--infinitesimal" in cli("verify", "x.nc", "out.zarr").err
+    assert "afresh" in cli("svd", "x.nc", "out.zarr", *FLAGS, *reading, "--update").err
+    (2 * warming()[12:]).to_netcdf("change-2.nc")
+    assert "up to date" not in cli(*command).err
