@@ -128,6 +128,7 @@ def _quality_sentences(f: DualSVD) -> Iterator[str]:
     if too_close:
         yield f"Too close to a neighbour to be read alone: {mode_list(too_close)}."
     if (errors := share_errors(f)) is not None:
-        overlaps = np.flatnonzero(-np.diff(f.variance_fraction) < errors[:-1]).tolist()
+        gaps = -np.diff(f.variance_fraction)
+        overlaps = np.flatnonzero(gaps < np.maximum(errors[:-1], errors[1:])).tolist()
         if mixed := sorted({*overlaps, *(mode + 1 for mode in overlaps)}):
             yield f"Within the sampling error of a neighbour: {mode_list(mixed)}."

@@ -170,9 +170,9 @@ def _modes_section(f: DualSVD, *, most_modes: int, figures: bool) -> Iterator[st
     title = "The modes, and how they respond" if values_respond(f) else "The modes"
     yield f"<h2>{title}</h2>"
     yield html_table(caption="", rows=zip(*columns.values(), strict=True), header=list(columns))
+    yield _paragraph(captions.SPECTRUM)
     if values_respond(f):
         yield _paragraph(captions.RESPONSE)
-    yield _paragraph(captions.SPECTRUM)
     if share_errors(f) is not None:
         yield _paragraph(captions.SAMPLING_ERROR)
     if figures:
