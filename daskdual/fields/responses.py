@@ -8,6 +8,7 @@ import numpy as np
 from daskdual.arrays.parts import Part
 from daskdual.fields.field import Field
 from daskdual.result import DualSVD
+from daskdual.result.summary import vectors_respond
 
 
 class Responses(NamedTuple):
@@ -19,7 +20,7 @@ class Responses(NamedTuple):
 
 def responses_of(f: DualSVD, field: Field) -> Responses | None:
     """The responses of a result, or None unless its ε parts are derivatives along a change."""
-    if field.infinitesimal != "change" or f.form != "compact" or not _has_derivatives(f, field):
+    if not vectors_respond(f):
         return None
     U, S, V = f
     U_i = U.infinitesimal
@@ -36,12 +37,6 @@ def responses_of(f: DualSVD, field: Field) -> Responses | None:
         patterns = patterns + U.standard * S.standard * rates.astype(S.dtype)
     root_of_steps = math.sqrt(f.shape[1])
     return Responses(patterns=patterns / root_of_steps, courses=V_i * root_of_steps)
-
-
-def _has_derivatives(f: DualSVD, field: Field) -> bool:
-    """Whether the ε parts were solved for, or no mode is left out that they could couple with."""
-    is_whole = f.parameters.get("method") == "exact" and f.rank == field.highest_rank(f.shape)
-    return bool(f.parameters.get("derivative")) or is_whole
 
 
 def _phase_rates(U_s: Part, U_i: Part, *, weights: Part) -> Part:

@@ -1,5 +1,6 @@
 """The figure of one mode: a field's pattern and course, or a matrix's two vectors."""
 
+import math
 from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from daskdual.dual.labels import labels_of
 from daskdual.errors import InputError
 from daskdual.fields.field import Field, field_of
 from daskdual.fields.grid import Grid
+from daskdual.fields.responses import responses_of
 from daskdual.plot.canvas import Sheet, panels
 from daskdual.plot.colours import RESPONSE_COLOUR, draw_zero_line, symmetric_colours
 from daskdual.plot.labels import (
@@ -27,7 +29,6 @@ from daskdual.plot.slicing import views_through_peak
 from daskdual.plot.vectors import draw_course, draw_vector
 from daskdual.plot.views import View
 from daskdual.result import DualSVD
-from daskdual.result.quality import Quality
 from daskdual.result.summary import cautions, has_shares, vectors_respond
 
 CURVE_HEIGHT = 2.2  # in inches, of a row with a course
@@ -87,7 +88,11 @@ def mode(
 
     column = slice(index, index + 1)
     single = replace(
-        f, U=f.U[:, column].compute(), S=f.S[column], V=f.V[:, column].compute(), _quality=Quality()
+        f,
+        U=f.U[:, column].compute(),
+        S=f.S[column],
+        V=f.V[:, column].compute(),
+        parameters={"derivative": vectors_respond(f)},  # which may depend on the rank
     )
     title = f"Mode {index} of {field_name(f, variable)}"
     if has_shares(f):
@@ -112,31 +117,25 @@ def _titles(f: DualSVD, name: str) -> tuple[str, str]:
 
 
 def _field_parts(f: DualSVD, field: Field, grid: Grid) -> list[_Part]:
-    """The parts of the only mode of a result, as far as it has them."""
-    dataset = f.to_xarray()
-    suffix = f"_{grid.name}" if len(field.grids) > 1 else ""
-
-    def part(ending: str) -> _Part:
-        return _Part(
-            pattern=dataset[field.free_name(f"pattern{ending}{suffix}")].values[0].real,
-            course=dataset[field.free_name(f"course{ending}")].values.ravel().real,
+    """The two parts of the only mode of a result."""
+    root_of_steps = math.sqrt(f.shape[1])
+    patterns = f.U * (f.S / root_of_steps)
+    courses = f.V * root_of_steps
+    pattern_i, course_i = responses_of(f, field) or (patterns.infinitesimal, courses.infinitesimal)
+    factor, rate_unit = rate_units(f, grid.units)
+    return [
+        _Part(
+            pattern=np.asarray(field.to_maps(patterns.standard, grid))[0].real,
+            course=courses.standard[:, 0].real,
             units=grid.units,
-        )
-
-    if vectors_respond(f):
-        return [part(""), part("_infinitesimal")]
-
-    # A Dataset has no ε parts of patterns and courses that are not derivatives.
-    root_of_steps = np.sqrt(f.shape[1])
-    factor, units = rate_units(f, grid.units)
-    pattern = np.asarray(field.to_maps((f.U * f.S).infinitesimal, grid))[0]
-    infinitesimal = _Part(
-        pattern=pattern.real * factor / root_of_steps,
-        course=f.V.infinitesimal[:, 0].real * factor * root_of_steps,
-        units=units,
-        course_units=rate_units(f, units=None)[1],
-    )
-    return [part(""), infinitesimal]
+        ),
+        _Part(
+            pattern=np.asarray(field.to_maps(pattern_i, grid))[0].real * factor,
+            course=course_i[:, 0].real * factor,
+            units=rate_unit,
+            course_units=rate_units(f, units=None)[1],
+        ),
+    ]
 
 
 def _field_sheet(views: list[View], *, part_count: int) -> Sheet:

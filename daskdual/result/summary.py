@@ -38,8 +38,13 @@ def values_respond(f: DualSVD) -> bool:
 
 
 def vectors_respond(f: DualSVD) -> bool:
-    """Whether the ε parts of U and V are their derivatives along a change."""
-    return values_respond(f) and bool(f.parameters.get("derivative"))
+    """Whether the ε parts of U and V are their derivatives along a change.
+
+    They are if they were solved for, or if no mode is left out that they could couple with.
+    """
+    highest_rank = f._field.highest_rank(f.shape) if f._field else min(f.shape)
+    is_whole = f.parameters.get("method") == "exact" and f.rank == highest_rank
+    return values_respond(f) and (bool(f.parameters.get("derivative")) or is_whole)
 
 
 def has_shares(f: DualSVD) -> bool:

@@ -84,6 +84,32 @@ def test_only_a_derivative_is_titled_a_response(decompose, derivative, title):
     assert titles(dd.plot.mode(f, infinitesimal=True))[1] == title
 
 
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_field_with_a_change_shows_the_responses_of_its_dataset(standardize):
+    change = FIELD * np.random.default_rng(1).uniform(size=FIELD.shape)
+    A = dd.from_timeseries(FIELD, infinitesimal=change, center=True, standardize=standardize)
+    f = dd.rcdsvd(A, rank=2, derivative=True)
+    expected = f.to_xarray().sel(mode=1)
+
+    figure = dd.plot.mode(f, index=1)
+
+    maps = [ax.collections[0].get_array().filled(np.nan) for ax in figure.axes[:2]]
+    courses = [ax.lines[0].get_ydata() for ax in figure.axes[2:]]
+    np.testing.assert_allclose(maps, [expected.pattern, expected.pattern_infinitesimal])
+    np.testing.assert_allclose(courses, [expected.course, expected.course_infinitesimal])
+    assert titles(figure)[1] == "Response of the pattern"
+    assert figure.axes[1].child_axes[0].get_ylabel() == "K"
+    assert figure.axes[3].get_xlabel() == "elapsed time (s)"
+
+
+def test_a_change_without_true_derivatives_is_told_how_to_get_them():
+    f = dd.cdsvd(dd.from_timeseries(FIELD, infinitesimal=FIELD**2), rank=2)
+
+    assert titles(dd.plot.mode(f)) == ["Pattern", "Course"]
+    assert "their ε parts" in f._repr_html_()
+    assert "--derivative" in f._repr_html_()
+
+
 def test_an_ordinary_result_has_no_infinitesimal_part_to_ask_for():
     with pytest.raises(dd.InputError, match="no ε parts"):
         dd.plot.mode(dd.cdsvd(X, rank=2), infinitesimal=True)
