@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import cmath
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any, SupportsIndex
@@ -103,12 +105,18 @@ class DualArray:
 
     def compute(self, **options: Any) -> DualArray:
         """Compute both parts, and return them in NumPy arrays. Options go to Dask."""
-        A = DualArray(*dask.compute(*live_parts(self), **options))
-        return with_variables(with_field(A, self._field), self._variables)
+        return self._formed(dask.compute, options)
 
     def persist(self, **options: Any) -> DualArray:
         """Compute both parts, and leave them with the scheduler. Options go to Dask."""
-        A = DualArray(*dask.persist(*live_parts(self), **options))
+        return self._formed(dask.persist, options)
+
+    def _formed(self, form: Callable[..., Any], options: Mapping[str, Any]) -> DualArray:
+        if is_lazy(self):
+            from daskdual.jobs import methods
+
+            methods.require_room_to_form(self.standard)
+        A = DualArray(*form(*live_parts(self), **options))
         return with_variables(with_field(A, self._field), self._variables)
 
     def to_zarr(
@@ -151,12 +159,25 @@ class DualArray:
     def _map(self, function: Callable[[Part], Part]) -> DualArray:
         return DualArray(*map(function, live_parts(self)))
 
+    def _apply(self, operation: Callable[[Any, Any], Any], operand: Any) -> DualArray:
+        """Index both parts, scale them or multiply them, and keep a sparse one sparse."""
+        if not is_lazy(self):
+            return self._map(lambda part: operation(part, operand))
+        from daskdual.jobs import methods
+
+        return self._map(lambda part: methods.keeping_sparse(operation, part, operand))
+
+    def _scaled(self, factor: Any, *, divide: bool = False) -> DualArray:
+        multiple = self._apply(operator.truediv if divide else operator.mul, factor)
+        field = after_scaling(self._field, factor, divide=divide)
+        return with_field(multiple, field or common_labels(labels_of(self)))
+
     def __getitem__(self, index: Any) -> DualArray:
-        selection = self._map(lambda part: part[index])
+        selection = self._apply(operator.getitem, index)
         return with_field(selection, after_indexing(self._field, index, shape=self.shape))
 
     def __neg__(self) -> DualArray:
-        return with_field(self._map(lambda part: -part), after_scaling(self._field, -1))
+        return self._scaled(-1)
 
     def __add__(self, other: Any) -> DualArray:
         B_s, B_i = self._parts_of_operand(other)
@@ -170,12 +191,16 @@ class DualArray:
         return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> DualArray:
+        if _is_factor(other):
+            return self._scaled(other)
         A_s, A_i = self._parts
         B_s, B_i = self._parts_of_operand(other)
         product = self._outcome(other, A_s * B_s, lambda: A_i * B_s + A_s * B_i)
         return with_field(product, after_scaling(self._field, other) or product._field)
 
     def __truediv__(self, other: Any) -> DualArray:
+        if _is_factor(other):
+            return self._scaled(other, divide=True)
         B_s, B_i = self._parts_of_operand(other)
         ratio = self.standard / B_s
         quotient = self._outcome(other, ratio, lambda: (self.infinitesimal - ratio * B_i) / B_s)
@@ -203,13 +228,12 @@ class DualArray:
             other = as_array(other)
         if self.ndim == 0 or other.ndim == 0 or self.shape[-1] != other.shape[0]:
             raise InputError(f"shapes {self.shape} and {other.shape} cannot be multiplied")
+        B_s = other.standard if isinstance(other, DualArray) else other
+        product = self._apply(operator.matmul, B_s)
         if is_ordinary(other):
-            B_s = other.standard if isinstance(other, DualArray) else other
-            return self._map(lambda part: part @ B_s)
-        return DualArray(
-            self.standard @ other.standard,
-            self.infinitesimal @ other.standard + self.standard @ other.infinitesimal,
-        )
+            return product
+        of_B_i = DualArray(self.standard)._apply(operator.matmul, other.infinitesimal)
+        return DualArray(product.standard, product.infinitesimal + of_B_i.standard)
 
     def __rmatmul__(self, other: Any) -> DualArray:
         other = matched(other, labels_of(self)[:1], "the left operand")
@@ -276,6 +300,11 @@ class DualArray:
 
     def __dask_postpersist__(self) -> tuple[Any, ...]:
         return _rebuild, ([part.__dask_postpersist__() for part in live_parts(self)], self._field)
+
+
+def _is_factor(x: Any) -> bool:
+    """Whether this is a number that zeros can be multiplied and divided by, and stay zeros."""
+    return isinstance(x, int | float | complex | np.number) and x != 0 and cmath.isfinite(x)
 
 
 def _finalize(

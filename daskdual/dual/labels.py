@@ -44,20 +44,19 @@ def labelled_parts(parts: Sequence[Any]) -> tuple[list[Any], Table | None]:
 
     Parts of xarray's alone are left as they are, since they are matched by their dimensions.
     """
-    found = [_part_with_labels(part) for part in parts]
+    found = [labelled(part) for part in parts]
     if all(_is_data_array(each.values) or not each.labels for each in found):
-        return [each.values for each in found], None
+        return [_as_one_array(each.values) for each in found], None
     first, *others = found
     values = [first.values]
     values += [_reordered(each, first.labels, "the infinitesimal part") for each in others]
-    return values, common_labels(*(each.labels for each in found))
+    return list(map(_as_one_array, values)), common_labels(*(each.labels for each in found))
 
 
-def _part_with_labels(part: Any) -> Labelled:
+def _as_one_array(part: Any) -> Any:
     """A part, which may be an ordinary dual array, as `open_dual` gives for one table."""
-    found = labelled(part)
     is_ordinary = hasattr(type(part), "infinitesimal") and is_zeros(part.infinitesimal)
-    return found._replace(values=part.standard) if is_ordinary else found
+    return part.standard if is_ordinary else part
 
 
 def common_labels(*candidates: AxisLabels) -> Table | None:

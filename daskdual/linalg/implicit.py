@@ -74,6 +74,10 @@ class ImplicitMatrix(ABC):
             return self
         return _Turned(self, transposed=False, conjugated=True)
 
+    def astype(self, dtype: np.dtype[Any]) -> "ImplicitMatrix":
+        """The matrix in another dtype."""
+        return _Cast(self, dtype)
+
     def __getitem__(self, span: slice) -> Array:
         return self.rows(span)
 
@@ -130,7 +134,7 @@ class _Turned(ImplicitMatrix):
 
 
 @dataclass
-class Cast(ImplicitMatrix):
+class _Cast(ImplicitMatrix):
     """An implicit matrix in another dtype."""
 
     base: ImplicitMatrix

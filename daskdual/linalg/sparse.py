@@ -32,6 +32,24 @@ class SparseTile(ImplicitMatrix):
         """The memory that it takes, by which Dask decides what to spill."""
         return int(self.matrix.data.nbytes + self.matrix.indices.nbytes + self.matrix.indptr.nbytes)
 
+    def with_entries(self, data: Array) -> "SparseTile":
+        """A tile with other values in the same places."""
+        arrays = data, self.matrix.indices, self.matrix.indptr
+        return SparseTile(type(self.matrix)(arrays, shape=self.shape))
+
+    @property
+    def T(self) -> "SparseTile":
+        """The transpose."""
+        return SparseTile(self.matrix.T)
+
+    def conj(self) -> "SparseTile":
+        """The complex conjugate."""
+        return self.with_entries(self.matrix.data.conj()) if self.dtype.kind == "c" else self
+
+    def astype(self, dtype: np.dtype[Any]) -> "SparseTile":
+        """The matrix in another dtype."""
+        return self.with_entries(self.matrix.data.astype(dtype))
+
     def premultiply(self, thin: Array) -> Array:
         """The product thin · A."""
         return np.asarray(self.matrix.T @ thin.T).T

@@ -204,7 +204,8 @@ class _StoredMatrix:
         )
         if source.implicit_tile and all(isinstance(array, np.ndarray) for array in loaded):
             return as_array(source.implicit_tile(source.whole).compute().matrix)
-        return source_array(source, name="read", checks=[require_same])
+        checks = (require_same,)
+        return source_array(replace(source, checks=checks), name="read", checks=checks)
 
     def _require_chunks(self, pointers: Array, *, warn: bool) -> None:
         """Refuse a Zarr store that lacks a chunk, which would be read as zeros.

@@ -16,9 +16,9 @@ from dask.sizeof import sizeof
 
 from daskdual.arrays.boxes import Box, regular_edges, spans
 from daskdual.arrays.parts import Array
-from daskdual.engine.execution.graph import Node, inline
+from daskdual.engine.execution.graph import Node
 from daskdual.engine.sources.block_matrix import BlockMatrix
-from daskdual.linalg.implicit import Cast, ImplicitMatrix
+from daskdual.linalg.implicit import ImplicitMatrix
 from daskdual.linalg.norms import frobenius, frobenius_of_blocks
 from daskdual.linalg.products import to_double_precision
 from daskdual.linalg.sparse import SparseTile
@@ -56,7 +56,7 @@ class Centering:
 def read_tile(part: BlockMatrix, box: Box) -> Node:
     """The node of a tile of X, which is formed unless it is sparse."""
     if part.sparsity and part.implicit_tile:
-        return inline(_with_entries, part.implicit_tile(box))
+        return part.implicit_tile(box)
     return part.tile(box)
 
 
@@ -66,12 +66,6 @@ def footprint(part: BlockMatrix, size: int) -> int:
         return part.footprint(size)
     size = min(size, part.nbytes)  # beside a dense part, the size is that of a dense tile
     return part.footprint(size) + SPARSE_COPIES * size
-
-
-def _with_entries(tile: ImplicitMatrix) -> ImplicitMatrix:
-    if isinstance(tile, Cast) and isinstance(tile.base, SparseTile):
-        return SparseTile(tile.base.matrix.astype(tile.dtype))
-    return tile
 
 
 def centered_tile(tiles: Sequence[Any], centering: Centering, columns: slice) -> "CenteredTile":

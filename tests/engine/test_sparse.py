@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import daskdual as dd
+from daskdual.dual import with_field
+from daskdual.dual.table import Table
 from daskdual.engine.passes.decoded_copy import SparseCopy
-from daskdual.engine.sources.dask_arrays import source_array
+from daskdual.engine.sources.dask_arrays import is_sparse_view, source_array
 from daskdual.engine.sources.source import memory_source
 from daskdual.engine.sources.sparse import sparse_source
 from daskdual.linalg.sparse import SparseTile
@@ -148,6 +150,82 @@ def test_nothing_is_made_dense(kind, transposed):
         tracemalloc.stop()
     np.testing.assert_allclose(f.S.standard, [1, 1 / 4])
     assert peak < 2**28
+
+
+OPERATIONS = {
+    "a range of rows": lambda A: A[7:100:2],
+    "a mask of rows": lambda A: A[np.arange(A.shape[0]) % 60 < 11],
+    "rows and columns": lambda A: A[5:, [1, 2, 30, -1]],
+    "columns of a transpose": lambda A: A.T[:, 3:],
+    "a multiple": lambda A: -(2j * A) / np.float32(3),
+}
+
+
+@pytest.mark.parametrize("kind", ["csr", "grid of blocks", "stored csr", "stored csc"])
+@pytest.mark.parametrize("operation", OPERATIONS)
+def test_selections_and_multiples_stay_sparse(kind, operation):
+    X = random_sparse((120, 45), seed=0)
+    dX = random_sparse((120, 45), seed=1, dtype=np.float32)
+    A = OPERATIONS[operation](dd.DualArray(KINDS[kind](X), KINDS[kind](dX)))
+    expected = OPERATIONS[operation](dd.DualArray(X.toarray(), dX.toarray()))
+    assert is_sparse_view(A.standard)
+    assert is_sparse_view(A.infinitesimal)
+    np.testing.assert_allclose(A.standard, expected.standard)
+    f = decomposed(dd.centered(A))
+    exact = dd.cdsvd(dd.centered(expected), rank=RANK)
+    np.testing.assert_allclose(f.S.standard, exact.S.standard)
+    np.testing.assert_allclose(f.S.infinitesimal, exact.S.infinitesimal, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["csr", "stored csr", "operator"])
+@pytest.mark.parametrize(
+    "index",
+    [3, [5, 1, 5], np.s_[::-1], np.s_[:, [9, 2]], np.s_[:, [2, 2]], np.s_[..., 2], np.s_[4:4]],
+    ids=str,
+)
+def test_any_index_gives_what_numpy_gives(kind, index):
+    X = random_sparse((120, 45), seed=0)
+    selection = dd.DualArray(KINDS[kind](X))[index].compute()
+    np.testing.assert_array_equal(selection.standard, X.toarray()[index])
+
+
+def test_a_product_with_a_dual_matrix_agrees_with_the_dense_one():
+    A = dd.centered((random_sparse((120, 45), seed=0), random_sparse((120, 45), seed=1)))
+    B = dd.DualArray(*np.random.default_rng(0).normal(size=(2, 45, 2)))
+    for thin in (B, B[:, 0], 1j * B):
+        product = A @ thin
+        expected = A.compute() @ thin
+        assert isinstance(product.standard, np.ndarray)
+        np.testing.assert_allclose(product.standard, expected.standard, atol=1e-12)
+        np.testing.assert_allclose(product.infinitesimal, expected.infinitesimal, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["csr", "stored csr"])
+def test_a_transpose_is_centred_by_its_stored_entries(kind, monkeypatch):
+    X = random_sparse((120, 45), seed=0)
+    for forming in ("rows", "columns", "__array__"):
+        monkeypatch.setattr(SparseTile, forming, None)
+    A = dd.centered(dd.DualArray(KINDS[kind](X)).T)
+    f = dd.rcdsvd(A, rank=1, oversampling=44, power_iterations=0)
+    dense = X.toarray().T
+    np.testing.assert_allclose(f.S.standard, np.linalg.norm(dense - dense.mean(axis=0), 2))
+
+
+@pytest.mark.parametrize("method", ["compute", "persist"])
+def test_a_matrix_too_large_to_be_dense_is_not_formed(method, monkeypatch):
+    A = dd.DualArray(random_sparse((120, 45), seed=0))
+    monkeypatch.setattr("daskdual.arrays.limits.MEMORY_LIMIT", 2**15)
+    with pytest.raises(dd.TooLargeError, match="5,400 entries if made dense"):
+        getattr(A, method)()
+
+
+def test_parts_in_other_orders_of_columns_stay_sparse():
+    X = random_sparse((120, 45), seed=0)
+    names = np.arange(45).astype(str)
+    backwards = with_field(dd.DualArray(stored_as(X[:, ::-1], axis=0)), Table(columns=names[::-1]))
+    A = dd.DualArray(with_field(dd.DualArray(X), Table(columns=names)), backwards)
+    assert is_sparse_view(A.infinitesimal)
+    np.testing.assert_array_equal(A.infinitesimal, X.toarray())
 
 
 def test_a_plan_allows_for_the_fullest_rows():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,6 @@ from daskdual.arrays.boxes import Box
 from daskdual.engine.execution.graph import Node, inline
 from daskdual.engine.execution.placement import Resources
 from daskdual.engine.sources.source import Source
-from daskdual.linalg.implicit import Cast
 from daskdual.linalg.products import adjoint
 
 
@@ -45,6 +45,8 @@ class BlockMatrix(Source):
         Whether a dense implicit tile forms any slab of its rows alone, and so serves every pass.
     in_memory : bool
         Whether the values lie in this process, though the matrix is seen as a Dask array.
+    checks : tuple of callable
+        What the graph of a Dask array of a sparse matrix runs before it reads any block.
     """
 
     implicit_tile: Callable[[Box], Node] | None = None
@@ -55,6 +57,7 @@ class BlockMatrix(Source):
     sparsity: Sparsity | None = None
     by_slabs: bool = False
     in_memory: bool = False
+    checks: tuple[Callable[[], None], ...] = ()
 
     @classmethod
     def of(cls, source: Source) -> "BlockMatrix":
@@ -98,7 +101,11 @@ class BlockMatrix(Source):
         if not (self.sparsity and read):
             return cast
         return replace(
-            cast, implicit_tile=lambda box: inline(Cast, read(box), dtype), sparsity=self.sparsity
+            cast,
+            implicit_tile=lambda box: inline(methodcaller("astype", dtype), read(box)),
+            sparsity=self.sparsity,
+            by_slabs=self.by_slabs,
+            checks=self.checks,
         )
 
     def as_read_by(self, resources: Resources) -> "BlockMatrix":
