@@ -54,6 +54,9 @@ def jvp(
     ``from_timeseries(x, infinitesimal=change)``. It goes through that preparation, and its result
     has maps. A plain matrix is a change to A_s, and its result has no maps or times.
 
+    For a centred table too, a direction is a change to the matrix that was decomposed. For a change
+    dX to the raw table X, pass the ε part of ``centered((X, dX))``, with the same options.
+
     Parameters
     ----------
     f : DualSVD
@@ -144,7 +147,8 @@ def vjp(
     """The gradient with respect to A_s of a real scalar of its truncated SVD, as two thin factors.
 
     For a field, A_s is the matrix of `from_timeseries`: valid points by time steps, after weights,
-    centring and scaling. The gradient is with respect to that matrix, and not to the raw values.
+    centring and scaling. For a centred table it is that of `centered`. The gradient is with respect
+    to that matrix, and not to the raw values.
 
     Parameters
     ----------

@@ -1,5 +1,7 @@
 """Check what users pass for the matrix, the directions and the gradients of `jvp` and `vjp`."""
 
+import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -31,6 +33,8 @@ from daskdual.text.words import counted
 
 Direction: TypeAlias = tuple[Part, ...]  # a matrix, or two thin factors
 
+log = logging.getLogger("daskdual")
+
 
 def matrix_and_result(A: Any, f: DualSVD) -> tuple[Part, DualSVD]:
     """A_s in the order of a result's labels, and the result with any that only the matrix has."""
@@ -52,11 +56,24 @@ def described_like(f: DualSVD, derivative: DualSVD, *, change: DualArray | None)
     table = table_of(f)
     if table is None:
         return derivative
+    if table.means is not None and _moves_means(derivative):
+        log.warning(
+            "the columns of a direction do not add up to zero, so it is no change to a centred "
+            "table: for a change dX to the raw table, pass centered((X, dX), ...).infinitesimal"
+        )
     means, deviations = (
         vector and DualArray(vector.standard, np.full(vector.shape, np.nan))
         for vector in (table.means, table.deviations)
     )
     return replace(derivative, _field=replace(table, means=means, deviations=deviations))
+
+
+def _moves_means(derivative: DualSVD) -> bool:
+    """Whether the scores gain a mean. They have none along a direction that was centred."""
+    m, _ = derivative.shape
+    sums = np.asarray(derivative.U.infinitesimal.sum(axis=0))
+    rounding = math.sqrt(np.finfo(sums.dtype).eps) * derivative.norms[1]
+    return bool((np.abs(sums) * derivative.S.standard / math.sqrt(m) > rounding).any())
 
 
 def _opened(A: Any) -> Any:

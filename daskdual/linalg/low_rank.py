@@ -29,6 +29,10 @@ class LowRank(ImplicitMatrix):
         """The product thin · (X Y*)ᵀ."""
         return np.asarray((thin @ self.Y.conj()) @ self.X.T)
 
+    def rows(self, span: slice) -> Array:
+        """Form a range of the matrix's rows as an array."""
+        return np.asarray(self.X[span] @ adjoint(self.Y))
+
     def columns(self, span: slice) -> Array:
         """Form a range of the matrix's columns as an array."""
         return np.asarray(self.X @ adjoint(self.Y[span]))

@@ -14,7 +14,7 @@ from daskdual.arrays.parts import Array
 from daskdual.decompose.arguments import checked_rank
 from daskdual.decompose.options import LEAST_TOLERANCE, MAX_SWEEPS_IN_NOISE, Options, seed_number
 from daskdual.dual import DualArray, is_lazy, is_ordinary, live_parts, matrix_shape, table_of
-from daskdual.errors import ConvergenceWarning, InputError, warn
+from daskdual.errors import ConvergenceWarning, InputError, RankWarning, warn
 from daskdual.jobs.decomposition import Decomposition
 from daskdual.jobs.inputs import Input
 from daskdual.linalg.products import orthogonal_part
@@ -77,6 +77,12 @@ def principal_modes(A: DualArray, options: Options) -> DualSVD:
             f"{f.residuals[missed].max():.1e}: {fewer}{in_double}, or call "
             f"rcdsvd(centered(X), rank) with max_sweeps above {options.max_sweeps}",
             ConvergenceWarning,
+        )
+    if A.dtype == np.float32 and f.rank < min(options.rank or 0, len(A.standard) - 1):
+        warn(
+            f"components from {f.rank} on are lost in the rounding of float32, and get no "
+            "variance: if they have some, use float64 or standardize=True",
+            RankWarning,
         )
     V = f.V.compute()
     signs = _signs(V.standard)

@@ -14,7 +14,8 @@ import daskdual as dd
 from daskdual.dual import with_field
 from daskdual.dual.table import Table
 from daskdual.engine.passes.decoded_copy import SparseCopy
-from daskdual.engine.sources.dask_arrays import is_sparse_view, source_array
+from daskdual.engine.sources.dask_arrays import is_sparse_view, source_array, sources_of
+from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.engine.sources.source import memory_source
 from daskdual.engine.sources.sparse import sparse_source
 from daskdual.linalg.sparse import SparseTile
@@ -150,6 +151,16 @@ def test_nothing_is_made_dense(kind, transposed):
         tracemalloc.stop()
     np.testing.assert_allclose(f.S.standard, [1, 1 / 4])
     assert peak < 2**28
+
+
+def test_a_direction_of_two_factors_costs_only_those():
+    X = huge()
+    left = np.arange(X.shape[0])
+    right = np.ones(X.shape[1])
+    f = dd.rcdsvd(X, rank=2, oversampling=4)
+    derivative = dd.jvp(f, X, (left, right))
+    np.testing.assert_allclose(derivative.S.infinitesimal, [0, 1], atol=1e-3)
+    assert low_rank_matrix(*sources_of(left[:, None], right[:, None])).nbytes < 2**21
 
 
 OPERATIONS = {

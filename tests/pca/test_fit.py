@@ -131,6 +131,13 @@ def test_a_share_gives_the_count_that_scikit_learn_gives(shape, dtype, share):
     assert_allclose(pca.explained_variance_, expected.explained_variance_, rtol=1e-4)
 
 
+def test_components_that_single_precision_loses_are_named():
+    X = np.random.default_rng(0).normal(size=(50, 3)) * [1e8, 2, 1]
+    with pytest.warns(dd.RankWarning, match="components from 1 on are lost"):
+        dd.PCA().fit(X.astype(np.float32))
+    assert dd.PCA(standardize=True).fit(X.astype(np.float32)).explained_variance_.all()
+
+
 @every_shape
 @pytest.mark.parametrize("whiten", [False, True])
 def test_components_beyond_the_rank_are_orthonormal_and_have_no_variance(shape, whiten):

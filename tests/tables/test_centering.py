@@ -133,6 +133,32 @@ def test_vjp_is_the_adjoint_of_jvp(kind):
     assert_adjoint(derivative, bars, gradient, A.infinitesimal.compute(), tol=1e-9)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(60, 14), (14, 60)])
+def test_jvp_warns_only_of_a_direction_that_was_not_centred(shape, dtype, logged):
+    X = samples(*shape).astype(dtype)
+    dX = samples(*shape, seed=1).astype(dtype)
+    A = dd.centered((X, dX))
+    f = dd.rcdsvd(A, rank=3)
+
+    dd.jvp(f, A, A.infinitesimal)
+    assert not logged()
+    dd.jvp(f, A, dX)
+    assert "no change to a centred table" in logged()
+
+
+def test_the_gradient_by_the_raw_table_is_that_of_vjp_less_its_means():
+    X = samples(60, 14)
+    dX = samples(60, 14, seed=1)
+    A = dd.centered((X, dX))
+    f = dd.rcdsvd(A, rank=3, derivative=True, **TIGHT)
+    bars = cotangents(f)
+
+    left, right = dd.vjp(f, A, **bars, **TIGHT)
+
+    assert_adjoint(f, bars, (left - left.mean(axis=0), right), dX, tol=1e-9)
+
+
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("kind", ["numpy", "dask", "csr"])
 def test_an_offset_of_a_million_in_single_precision_loses_nothing(kind, standardize):

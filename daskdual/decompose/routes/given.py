@@ -82,7 +82,7 @@ def _require_own_matrix(f: DualSVD, *, norm: float, residuals: Array) -> None:
     else:
         return
     remedy = (
-        "pass the A_s that it was computed from, which for a field is the matrix of "
+        "pass the A_s that it was computed from, which may be the matrix of centered or "
         "from_timeseries with the same options"
     )
     if f._quality.updates:
