@@ -144,6 +144,7 @@ def pca_scale(settings):
     counts = (360_000, 3_600_000)
     filled = 0.04
     with (
+        tempfile.TemporaryDirectory(dir=settings.directory) as scratch,
         _stored_counts(settings, counts[0], filled) as small,
         _stored_counts(settings, counts[1], filled) as large,
     ):
@@ -151,7 +152,7 @@ def pca_scale(settings):
 
         def run(path):
             A = dd.centered(dd.open_dual(path, ordinary=True))
-            f = dd.rcdsvd(A, RANK, scratch=path.with_name("scratch"))
+            f = dd.rcdsvd(A, RANK, scratch=scratch)
             f.to_zarr(path.with_name("library.zarr"), overwrite=True)
             return f._quality.sweeps, f.residuals.max()
 
