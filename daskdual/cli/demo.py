@@ -5,8 +5,7 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -36,10 +35,15 @@ DISK_NEEDED = 1.1
 # From the known answer, relatively. At the default accuracy a singular value errs by at most
 # (1e-4)² over the relative gap to its neighbour, and every such gap here is over 0.1.
 ALLOWED_DIFFERENCE = 1e-7
-QUANTITIES = {"singular_values": "singular values", "periods": "periods", "errors": "errors"}
-EXPECTED = "ε parts near 0, as no wave grows; large errors, as the faint waves are left out"
+QUANTITIES = {
+    "singular_values": "singular values",
+    "derivatives": "derivatives of the singular values",
+    "turns": "sizes of the left vectors' derivatives",
+    "periods": "periods of the right vectors",
+    "errors": "errors",
+}
 REPORT_NAME = "daskdual-demo.html"
-DRAWN = 3  # modes, and as many waves: all that there are
+DRAWN = 3  # modes
 
 log = logging.getLogger("daskdual")
 
@@ -89,10 +93,11 @@ def demo(
 ) -> None:
     """Decompose a store that is larger than its workers' memory.
 
-    The demo writes 4 GiB of travelling waves with their time derivative. It decomposes them on two
-    workers of 512 MiB, unless options say otherwise, and checks the result against the known
-    answer. Without DIRECTORY, the data lie in the temporary directory and are removed at the end,
-    and an HTML report is left in the current directory.
+    The demo writes 4 GiB: a field of waves, and a change that makes some stronger, some weaker,
+    and shifts them all. It finds the leading modes and their derivatives on two workers of 512 MiB,
+    unless options say otherwise, and checks both against the known answer. Without DIRECTORY, the
+    data lie in the temporary directory and are removed at the end, and an HTML report is left in
+    the current directory.
     """
     from daskdual.cli.demo_matrix import Answer
     from daskdual.files.location import Location
@@ -117,16 +122,15 @@ def demo(
         except BaseException:
             shutil.rmtree(source)  # or it would block the next try
             raise
-        with _trusting_the_derivative():
-            answer = Answer.of(f)
-            _write_report(f, page)
+        answer = Answer.of(f)
+        _write_report(f, page)
         rows, data = summary(f)
 
     differences = answer.differences(Answer.exact(points))
     passed = all(difference <= ALLOWED_DIFFERENCE for difference in differences.values())
     seconds = time.monotonic() - start
-    rows.append(("periods of the waves", "  ".join(f"{period:g}" for period in answer.periods)))
-    rows.append(("expected", EXPECTED))
+    responses = answer.derivatives / answer.singular_values
+    rows.append(("the change adds to σ", "  ".join(f"{share:+.0%}" for share in responses)))
     rows += [("check", _verdict(name, difference)) for name, difference in differences.items()]
     rows += [("report", str(page)), ("time", f"{seconds:.1f} s")]
     data |= {
@@ -167,7 +171,7 @@ def _write_input(path: Path, *, points: int) -> None:
             f"the demo needs {format_bytes(needed)} of disk space, but {existing} has "
             f"{format_bytes(free)} free: name a directory with more, or pass --tiny"
         )
-    log.info("writing three strong waves and many faint ones, %s, to %s", format_bytes(size), path)
+    log.info("writing a field of waves and a change to it, %s, to %s", format_bytes(size), path)
     with progress():
         A.to_zarr(path)
 
@@ -175,7 +179,7 @@ def _write_input(path: Path, *, points: int) -> None:
 def _decompose(
     source: Path, destination: Path, *, cluster: ClusterOptions, show_plan: bool
 ) -> "DualSVD":
-    """Do as `daskdual svd SOURCE DESTINATION --rank 6 --form compact --no-checkpoint` does."""
+    """Do as `daskdual svd --rank 6 --form compact --derivative --no-checkpoint` does."""
     from daskdual.cli.demo_matrix import RANK
     from daskdual.files.location import Location
     from daskdual.jobs.decomposition import Decomposition
@@ -186,7 +190,7 @@ def _decompose(
     job = Decomposition(
         input=Reading().open(str(source), Storage()),
         form="compact",
-        options=AlgorithmOptions(rank=RANK).checked(),
+        options=AlgorithmOptions(rank=RANK, derivative=True).checked(),
         workspace=Workspace(space=Location.of(source.parent, {}), checkpoint=False),
         cluster=cluster,
     )
@@ -208,21 +212,6 @@ def _show_plan(job: "Decomposition") -> None:
     print_line("\nThe plan, which lists the most passes over the store that the job may need:")
     show([("store", store), *plan._rows()], data={}, as_json=False)
     print_line("")
-
-
-@contextmanager
-def _trusting_the_derivative() -> Iterator[None]:
-    """Drop the warning that A_i may be a finite difference. The demo's is exact."""
-    from daskdual.waves.finding import NO_TIMES
-
-    def is_other_record(record: logging.LogRecord) -> bool:
-        return record.msg != NO_TIMES
-
-    log.addFilter(is_other_record)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_other_record)
 
 
 def _write_report(f: "DualSVD", page: "Location") -> None:

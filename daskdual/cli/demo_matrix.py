@@ -1,7 +1,9 @@
-"""The matrix of the demo: a field of waves and its time derivative, whose SVD is known exactly.
+"""The matrix of the demo: a field of waves and a change to it, whose dual SVD is known exactly.
 
 Each wave is a · cos(kx) · cos(ωt) + b · sin(kx) · sin(ωt), with whole cycles in space and in time.
-All those cosines and sines are orthogonal, so each term is one mode of the matrix.
+All those cosines and sines are orthogonal, so each term is one mode of the matrix. The change makes
+each a and b grow or fade, which moves the singular values. It also shifts each wave along x, which
+turns the left vectors.
 """
 
 from typing import NamedTuple
@@ -12,55 +14,61 @@ import numpy as np
 from daskdual.arrays.parts import Array
 from daskdual.dual import DualArray
 from daskdual.result import DualSVD
-from daskdual.waves import find_waves
 
 STEPS = 1_000
 POINTS_PER_CHUNK = 2_000  # which makes chunks of 16 MB
 # A wave has from 1 to this many cycles in the record. One more would be the Nyquist frequency.
 WAVE_COUNT = STEPS // 2 - 1
+CYCLES = np.arange(1, WAVE_COUNT + 1)  # of each wave, in the record and along the line of points
 
-STRONG_AMPLITUDES = {8: 3.0, 20: 2.0, 50: 1.0}  # a, by the cycles in the record
+# By the cycles in the record: the amplitudes a and b, and the share of each that the change adds.
+STRONG_AMPLITUDES = {2: (3.0, 2.4), 5: (2.0, 1.6), 11: (1.0, 0.8)}
+STRONG_GROWTHS = {2: (0.30, 0.20), 5: (-0.25, -0.15), 11: (0.50, -0.10)}
 RANK = 2 * len(STRONG_AMPLITUDES)
 # The other waves are a background whose amplitudes fall as slowly as those of real data. So the
 # matrix is far from any low rank, and its modes must be made to converge.
-BACKGROUND_AMPLITUDE = 0.3
+BACKGROUND_AMPLITUDES = (0.3, 0.24)
 BACKGROUND_DECAY = 0.5  # the power of the frequency
-ELLIPTICITY = 0.8  # b / a: near enough to 1 for a wave to travel, but its two modes differ in size
-
-CYCLES = np.arange(1, WAVE_COUNT + 1)  # of each wave, in the record and along the line of points
-FREQUENCIES = 2 * np.pi * CYCLES / STEPS  # ω, in radians a step
+BACKGROUND_GROWTH = 0.1
+SHIFT = 0.4  # of every wave, in radians of its phase
 
 
 class Answer(NamedTuple):
-    """What the leading modes say of the matrix. The periods and RE2 rest on the ε part."""
+    """What the leading modes say of the matrix and of its change."""
 
     singular_values: Array
-    periods: Array  # in steps, of the strongest wave first
+    derivatives: Array  # of the singular values
+    turns: Array  # the norm of the derivative of each left vector
+    periods: Array  # of each right vector, in steps
     errors: Array  # RE1 and RE2
 
     @classmethod
     def of(cls, f: DualSVD) -> "Answer":
         """Read the answer from a result."""
+        spectra = np.abs(np.fft.rfft(np.asarray(f.V.standard), axis=0))
         return cls(
             singular_values=f.S.standard,
-            periods=np.array([wave.period for wave in find_waves(f)]),
+            derivatives=f.S.infinitesimal,
+            turns=np.asarray(da.linalg.norm(da.asarray(f.U.infinitesimal), axis=0)),
+            periods=STEPS / CYCLES[spectra[CYCLES].argmax(axis=0)],
             errors=np.array([f.errors.re1, f.errors.re2]),
         )
 
     @classmethod
     def exact(cls, points: int) -> "Answer":
         """Work the answer out from the formula of the field."""
-        amplitudes = _amplitudes()
-        strong = np.array(list(STRONG_AMPLITUDES.values()))
-        norm_of_a_term = np.sqrt(points * STEPS) / 2
-        is_left_out = ~np.isin(CYCLES, list(STRONG_AMPLITUDES))
+        amplitudes, growths = _terms()
+        is_strong = np.isin(CYCLES, list(STRONG_AMPLITUDES))
+        singular_values = amplitudes * np.sqrt(points * STEPS) / 2
         errors = [
-            np.linalg.norm(sizes[is_left_out]) / np.linalg.norm(sizes)
-            for sizes in (amplitudes, amplitudes * FREQUENCIES)
+            np.linalg.norm(sizes[~is_strong]) / np.linalg.norm(sizes)
+            for sizes in (amplitudes, amplitudes * np.hypot(growths, SHIFT))
         ]
         return cls(
-            singular_values=norm_of_a_term * np.outer(strong, [1, ELLIPTICITY]).ravel(),
-            periods=STEPS / np.array(list(STRONG_AMPLITUDES)),
+            singular_values=singular_values[is_strong].ravel(),
+            derivatives=(singular_values * growths)[is_strong].ravel(),
+            turns=np.full(RANK, SHIFT),
+            periods=np.repeat(STEPS / CYCLES[is_strong], 2),
             errors=np.array(errors),
         )
 
@@ -73,33 +81,39 @@ class Answer(NamedTuple):
 
 
 def wave_matrix(points: int) -> DualArray:
-    """The field at so many points, and its derivative in time. Both are lazy."""
+    """The field at so many points, and the change to it. Both are lazy."""
     rows = da.arange(points, chunks=POINTS_PER_CHUNK)
-    field, derivative = (
+    amplitudes, growths = _terms()
+    # Each term is the real part of a factor times exp(ikx). A shift multiplies that by −i.
+    factors = amplitudes * [1, -1j]
+    field, change = (
         rows.map_blocks(
             _rows,
             points=points,
-            gain=gain,
+            factors=of_part,
             new_axis=1,
             chunks=(rows.chunks[0], (STEPS,)),
             meta=np.empty((0, 0)),
         )
-        for gain in (1, 1j * FREQUENCIES)  # a derivative multiplies each frequency by iω
+        for of_part in (factors, factors * (growths - 1j * SHIFT))
     )
-    return DualArray(field, derivative)
+    return DualArray(field, change)
 
 
-def _amplitudes() -> Array:
-    amplitudes: Array = BACKGROUND_AMPLITUDE / CYCLES**BACKGROUND_DECAY
-    for cycles, amplitude in STRONG_AMPLITUDES.items():
-        amplitudes[cycles - 1] = amplitude
-    return amplitudes
+def _terms() -> tuple[Array, Array]:
+    """The amplitudes and the growths, with a row for each wave and a column for a and for b."""
+    amplitudes = np.outer(CYCLES**-BACKGROUND_DECAY, BACKGROUND_AMPLITUDES)
+    growths = np.full(amplitudes.shape, BACKGROUND_GROWTH)
+    for cycles in STRONG_AMPLITUDES:
+        amplitudes[cycles - 1] = STRONG_AMPLITUDES[cycles]
+        growths[cycles - 1] = STRONG_GROWTHS[cycles]
+    return amplitudes, growths
 
 
-def _rows(rows: Array, *, points: int, gain: complex | Array) -> Array:
+def _rows(rows: Array, *, points: int, factors: Array) -> Array:
     """The sum of all the waves at some points, by an inverse Fourier transform in time."""
-    phases = 2 * np.pi / points * (np.outer(rows, CYCLES) % points)
+    along_x = np.exp(2j * np.pi / points * (np.outer(rows, CYCLES) % points))
+    of_cosines, of_sines = factors.T
     spectrum = np.zeros((len(rows), 1 + WAVE_COUNT), dtype=complex)
-    spectrum[:, 1:] = np.cos(phases) - 1j * ELLIPTICITY * np.sin(phases)
-    spectrum[:, 1:] *= gain * _amplitudes() / 2
+    spectrum[:, 1:] = ((of_cosines * along_x).real - 1j * (of_sines * along_x).real) / 2
     return np.fft.irfft(spectrum, n=STEPS, norm="forward")

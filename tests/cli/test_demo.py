@@ -16,7 +16,7 @@ from dask.utils import parse_bytes
 import daskdual as dd
 from daskdual.cli import demo_matrix
 from daskdual.cli.demo import MEMORY_LIMIT, POINTS, WORKERS
-from daskdual.cli.demo_matrix import Answer, wave_matrix
+from daskdual.cli.demo_matrix import RANK, Answer, wave_matrix
 from tests.support.commands import command_line
 
 CHECK_FAILED = 3  # the exit code
@@ -49,18 +49,26 @@ def test_the_known_answer_is_that_of_a_dense_svd():
     assert S[rank] > 0.3 * S[rank - 1]  # no easy spectrum
 
 
-def test_the_rates_and_the_known_periods_are_those_of_a_fourier_transform():
+def test_the_known_derivatives_are_finite_differences_of_a_dense_svd():
     A = wave_matrix(points=1200).compute()
-    spectrum = np.fft.rfft(A.standard)
-    frequencies = np.fft.rfftfreq(A.shape[1])
-    rates = np.fft.irfft(2j * np.pi * frequencies * spectrum)
-    amplitudes = np.linalg.norm(spectrum, axis=0)
-    strongest = np.argsort(-amplitudes)[:3]
+    step = 1e-5
+
+    def modes(amount):
+        U, S, Vh = np.linalg.svd(A.standard + amount * A.infinitesimal, full_matrices=False)
+        return U[:, :RANK], S[:RANK], Vh[:RANK]
+
+    U_after, S_after, Vh = modes(step)
+    U_before, S_before, _ = modes(-step)
+    U_before *= np.sign(np.sum(U_before * U_after, axis=0))
+    turns = np.linalg.norm(U_after - U_before, axis=0) / (2 * step)
+    frequencies = np.fft.rfftfreq(A.shape[1])[np.abs(np.fft.rfft(Vh)).argmax(axis=1)]
 
     exact = Answer.exact(points=1200)
 
-    np.testing.assert_allclose(A.infinitesimal, rates, atol=1e-11)
-    np.testing.assert_allclose(exact.periods, 1 / frequencies[strongest])
+    np.testing.assert_allclose(exact.derivatives, (S_after - S_before) / (2 * step), rtol=1e-7)
+    np.testing.assert_allclose(exact.turns, turns, rtol=1e-7)
+    np.testing.assert_allclose(exact.periods, 1 / frequencies)
+    assert np.abs(exact.derivatives / exact.singular_values).min() > 0.05  # each responds visibly
 
 
 def test_the_full_store_is_larger_than_the_workers_together():
@@ -127,7 +135,7 @@ def test_it_starts_workers_on_loopback_draws_bars_and_leaves_only_its_report(tmp
     assert "100%" in shown
     assert "warning" not in shown
     assert "projected memory" in printed
-    assert printed.count("match the known answer") == 3
+    assert printed.count("match the known answer") == len(Answer._fields)
 
     assert not list(tmp_path.rglob("*.zarr"))
     assert "<img" in (tmp_path / "daskdual-demo.html").read_text()
@@ -139,18 +147,21 @@ def test_a_directory_keeps_the_data_and_the_report_needs_no_matplotlib(cli, clus
     assert json.loads(outcome.out)["passed"]
     assert dd.open_dual("new/run/in.zarr").shape == dd.open_svd("new/run/out.zarr").shape
     page = (here / "new/run/daskdual-demo.html").read_text()
-    assert "with a period of 125" in page
+    assert "+30" in page  # percent, by which the first singular value responds
     assert "<img" not in page
 
     cli("demo", "new/run", "--tiny").refused("has an in.zarr")
 
 
 @pytest.mark.parametrize(
-    ("standard_gain", "infinitesimal_gain"),
-    [pytest.param(1.00001, 1.00001, id="A_s"), pytest.param(1, 1.00001, id="A_i")],
+    ("standard_gain", "infinitesimal_gain", "failure"),
+    [
+        pytest.param(1.00001, 1, "FAILED: the singular values", id="A_s"),
+        pytest.param(1, 1.00001, "FAILED: the derivatives", id="A_i"),
+    ],
 )
 def test_a_wrong_part_fails_the_check(
-    standard_gain, infinitesimal_gain, cli, cluster, here, monkeypatch
+    standard_gain, infinitesimal_gain, failure, cli, cluster, here, monkeypatch
 ):
     def wrong_matrix(points):
         A = wave_matrix(points)
@@ -161,7 +172,8 @@ def test_a_wrong_part_fails_the_check(
     outcome = cli("demo", "--tiny", "--scheduler", cluster.scheduler_address)
 
     assert outcome.code == CHECK_FAILED
-    assert outcome.out.count("FAILED") == 1
+    assert failure in outcome.out
+    assert outcome.out.count("FAILED") == 2  # the turns of the vectors depend on both parts
 
 
 def test_a_full_disk_is_refused_before_anything_is_written(cli, here, monkeypatch):
