@@ -51,7 +51,11 @@ class Storage:
 def _reading_flags() -> Signature:
     """The flags --infinitesimal and --ordinary, and one for each of the `FieldOptions`."""
     flags = {
-        "infinitesimal": Flag(str | None, "The file of A_i, if the input holds only A_s. With --time, a change to the field: its files, or its variable in the input.", "PATH"),
+        "infinitesimal": Flag(
+            str | None,
+            "The file of A_i, if the input holds only A_s. With --time, a change to the field: its files, or its variable in the input.",
+            "PATH",
+        ),
         "ordinary": Flag(bool, "Take the input as one plain matrix, with no ε part."),
     }
     purposes = dict.fromkeys([*flags, *MATRIX_FLAGS], Purpose.INPUT)

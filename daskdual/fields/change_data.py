@@ -26,7 +26,9 @@ from daskdual.fields.reading.variable import FieldVariable
 from daskdual.readers.variables import Coordinate
 from daskdual.text.words import counted
 
-SPREAD = "If it is the same at every point, spread it over the grid, as xarray's broadcast_like does"
+SPREAD = (
+    "If it is the same at every point, spread it over the grid, as xarray's broadcast_like does"
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -86,7 +86,11 @@ def test_each_option_in_memory(name):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name == "standardize" else pytest.mark.slow) for name in STUDIES]
+    "name",
+    [
+        pytest.param(name, marks=() if name == "standardize" else pytest.mark.slow)
+        for name in STUDIES
+    ],
 )
 def test_each_option_on_workers(name, client):
     x, change, options = STUDIES[name]

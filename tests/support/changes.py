@@ -75,4 +75,6 @@ def assert_responds_as(f, expected, tolerance=1e-6):
     assert found.keys() == expected.keys()
     for name, values in expected.items():
         largest = np.nanmax(np.abs(values))
-        np.testing.assert_allclose(found[name], values, atol=tolerance * largest, rtol=0, err_msg=name)
+        np.testing.assert_allclose(
+            found[name], values, atol=tolerance * largest, rtol=0, err_msg=name
+        )
