@@ -53,7 +53,8 @@ def _reading_flags() -> Signature:
     flags = {
         "infinitesimal": Flag(
             str | None,
-            "The file of A_i, if the input holds only A_s. With --time, a change to the field: its files, or its variable in the input.",
+            "The file of A_i, if the input holds only A_s. With --time, a change to the "
+            "field: its files, or its variable in the input.",
             "PATH",
         ),
         "ordinary": Flag(bool, "Take the input as one plain matrix, with no ε part."),

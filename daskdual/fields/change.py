@@ -23,6 +23,7 @@ from daskdual.fields.change_data import ChangeData, variables_named
 from daskdual.fields.field import Field, field_of
 from daskdual.fields.opened import OpenedField
 from daskdual.fields.options import FieldOptions
+from daskdual.fields.preprocessing.gaps import GapPlaces
 from daskdual.fields.preprocessing.preprocessor import Preprocessor
 from daskdual.fields.preprocessing.standardized import regression_slopes, standardized_change
 from daskdual.fields.reading.data import FieldData
@@ -75,19 +76,21 @@ class ChangedField:
         A, data = self.base.read(scratch)
         field = field_of(A)
         assert field is not None
-        return _along(self.change.beside(data, field), A.standard, field, scratch), data
+        kept = data.first.numbers
+        change = self.change if kept is None else self.change.at(kept)
+        return _along(replace(change, gaps=field.gaps), A.standard, field, scratch), data
 
 
-def along_any_change(change: Any, A_s: Part, field: Field) -> DualArray:
+def along_later_change(change: Any, A_s: Part, field: Field, gaps: GapPlaces | None) -> DualArray:
     """The dual matrix of a field that was read earlier, along a change that comes only now."""
-    preprocessor = field.preprocessor
     is_fitted = field.options.centered or field.options.standardize
-    if preprocessor.sliced and is_fitted:
-        lost = "was cut from a longer record, whose fit the change moves"
-    elif field.filled:
-        lost = "had gaps, whose places the change must share"
+    if field.preprocessor.sliced and (is_fitted or field.filled):
+        lost = "was cut from a longer record, whose preparation the change moves"
+    elif field.filled and not (gaps and gaps.flags.shape[1] == len(field.time_axis)):
+        lost = "had gaps, and this matrix does not say where"
     else:
-        return _along(ChangeData.matching(change, field, dtype=A_s.dtype), A_s, field)
+        data = ChangeData.matching(change, field, dtype=A_s.dtype)
+        return _along(replace(data, gaps=gaps), A_s, field)
     raise InputError(
         f"the field {lost}: build the matrix again with from_timeseries(x, infinitesimal=change), "
         "and pass that as the direction"

@@ -11,12 +11,13 @@ import numpy as np
 from daskdual.arrays.boxes import Box
 from daskdual.arrays.parts import Array, same_values
 from daskdual.engine.execution.graph import Node, inline
-from daskdual.engine.sources.source import Source, combined
+from daskdual.engine.sources.source import Source
 from daskdual.errors import InputError
 from daskdual.fields.dates import has_dates, in_units_of
 from daskdual.fields.field import Field
 from daskdual.fields.matching import open_on_grids
 from daskdual.fields.options import FieldOptions
+from daskdual.fields.preprocessing.gaps import GapPlaces
 from daskdual.fields.reading.alignment import indices_of
 from daskdual.fields.reading.data import FieldData
 from daskdual.fields.reading.empty_steps import at_steps
@@ -41,15 +42,15 @@ class ChangeData(FieldData):
         How many steps the field has. A change of one step without a time stands for them all.
     dtype : dtype
         The dtype of the field's matrix.
-    with_gaps : FieldData or None
-        The field's own values, if any of them were filled in.
+    gaps : GapPlaces or None
+        Where the field's own values were filled in.
     """
 
     noun: ClassVar[str] = "the change"
 
     steps: int
     dtype: np.dtype[Any]
-    with_gaps: FieldData | None = None
+    gaps: GapPlaces | None = None
 
     @classmethod
     def matching(
@@ -79,19 +80,17 @@ class ChangeData(FieldData):
             )
         return cls(variables=variables, options=options, steps=len(field.time_axis), dtype=dtype)
 
-    def beside(self, data: FieldData, field: Field) -> "ChangeData":
-        """Follow a field that has been read, which may have lost empty steps, or had gaps."""
+    def at(self, steps: Array) -> "ChangeData":
+        """Keep only some of the steps, as the field has done."""
         variables = self.variables
-        if data.first.numbers is not None and len(self) == self.steps:
-            variables = [at_steps(variable, data.first.numbers) for variable in variables]
-        return replace(
-            self, variables=variables, steps=len(data), with_gaps=data if field.filled else None
-        )
+        if len(self) == self.steps:
+            variables = [at_steps(variable, steps) for variable in variables]
+        return replace(self, variables=variables, steps=len(steps))
 
     @property
     def is_lazy(self) -> bool:
         """Whether tasks read the values, or the field's gaps."""
-        return super().is_lazy or (self.with_gaps is not None and self.with_gaps.is_lazy)
+        return super().is_lazy or (self.gaps is not None and self.gaps.is_lazy)
 
     @cached_property
     def X(self) -> Source:
@@ -99,7 +98,7 @@ class ChangeData(FieldData):
         dX = FieldData(variables=self.variables, options=self.options).X.astype(self.dtype)
         if len(self) < self.steps:
             dX = _repeated(dX, steps=self.steps)
-        return dX if self.with_gaps is None else _with_gaps_of(self.with_gaps.X, dX)
+        return self.gaps.imposed_on(dX) if self.gaps else dX
 
 
 def variables_named(change: Any, x: Any) -> list[str] | None:
@@ -179,12 +178,3 @@ def _repeated(frame: Source, *, steps: int) -> Source:
         footprint=lambda size: frame.footprint(size) + size,
         divisible=tuple({*frame.divisible, 1}),
     )
-
-
-def _with_gaps_of(X: Source, dX: Source) -> Source:
-    """A change with the gaps of its field. A filled value moves only with its neighbours."""
-    return combined([dX, X], tile=lambda box: inline(_blanked, dX.tile(box), X.tile(box)))
-
-
-def _blanked(change: Array, values: Array) -> Array:
-    return np.where(np.isnan(values), np.nan, change)

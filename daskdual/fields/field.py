@@ -11,6 +11,7 @@ from daskdual.errors import InputError
 from daskdual.fields.advice import field_notes
 from daskdual.fields.grid import Grid, without_repeats
 from daskdual.fields.options import FieldOptions, Infinitesimal
+from daskdual.fields.preprocessing.gaps import GapPlaces
 from daskdual.fields.preprocessing.preprocessor import Preprocessor
 from daskdual.fields.signs import sign_weights
 from daskdual.fields.time_axis import TimeAxis
@@ -41,12 +42,15 @@ class Field:
         A result that was stored in format 1, the oldest, has none.
     filled : int
         How many missing values were interpolated.
+    gaps : GapPlaces or None
+        Where those were. Only the process that has read the field knows that.
     """
 
     preprocessor: Preprocessor
     time_axis: TimeAxis
     sample: RowSample | None = None
     filled: int = 0
+    gaps: GapPlaces | None = None
 
     @classmethod
     def stand_in(cls, rows: int) -> "Field":

@@ -29,6 +29,7 @@ from daskdual.fields.fingerprint import field_fingerprint
 from daskdual.fields.grid import Grid
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.preprocessing.copied import FieldCopy
+from daskdual.fields.preprocessing.gaps import GapPlaces
 from daskdual.fields.preprocessing.matrix import gets_copy
 from daskdual.fields.preprocessing.preprocessor import Preprocessor, tile_sized_swaths
 from daskdual.fields.preprocessing.survey import Faults, Findings, Survey
@@ -291,11 +292,13 @@ class OpenedField:
                 "if that is rounding, standardize has inflated it, so mask them",
                 faint,
             )
+        filled = sum(summary.filled_count for summary in summaries)
         return replace(
             self.field,
             preprocessor=self.field.preprocessor.fitted(self.survey, findings),
             sample=self._sample(findings),
-            filled=sum(summary.filled_count for summary in summaries),
+            filled=filled,
+            gaps=GapPlaces.of(self.data.X, is_lazy=self.data.is_lazy) if filled else None,
         )
 
     def _sample(self, findings: Findings) -> RowSample | None:

@@ -66,8 +66,8 @@ def jvp(
     direction : array, str, path, (X, Y), or a list of those
         A matrix of the shape of A_s, or a tuple of two thin factors that stands for X Y*. The
         labels of a table are matched with those of `f`, or else of `A_s`. For a field, what names
-        one of its dimensions or has more than two axes is a change. If the field had gaps or
-        was sliced, pass the matrix that `from_timeseries` makes of it and its change.
+        one of its dimensions or has more than two axes is a change. For a slice in time,
+        pass the matrix that `from_timeseries` makes of it and its change.
     accuracy : float
         The relative residual at which a derivative has converged. `f` needs the same accuracy.
     max_sweeps : int, optional
@@ -105,12 +105,13 @@ def jvp(
     >>> jvp(rcdsvd(A, rank=2), A, np.diag([0.5, -1.0, 7.0])).S.infinitesimal
     array([ 0.5, -1. ])
     """
-    matrix, f = matrix_and_result(A_s, f)
+    A, f = matrix_and_result(A_s, f)
+    matrix = A.standard
     workspace = Workspace.of(scratch, checkpoint, lazy=needs_scheduler(matrix))
     sensitivity = _checked_sensitivity(f, accuracy, max_sweeps=sweep_limit(max_sweeps, matrix))
     several = is_several(direction)
     given = direction if several else [direction]
-    changes = [as_change(each, matrix, f) for each in given]
+    changes = [as_change(each, A, f) for each in given]
     directions = [
         checked_direction(each if change is None else change.infinitesimal, f)
         for each, change in zip(given, changes, strict=True)
@@ -200,7 +201,8 @@ def vjp(
     >>> np.allclose(X @ Y.T, np.diag([0, 1, 0]))
     True
     """
-    matrix, f = matrix_and_result(A_s, f)
+    A, f = matrix_and_result(A_s, f)
+    matrix = A.standard
     lazy = needs_scheduler(matrix)
     workspace = Workspace.of(scratch, checkpoint, lazy=lazy)
     sensitivity = _checked_sensitivity(f, accuracy, max_sweeps=sweep_limit(max_sweeps, matrix))

@@ -22,7 +22,7 @@ from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.dask_arrays import needs_scheduler, sources_of
 from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.errors import InputError, InputTypeError
-from daskdual.fields.change import along_any_change
+from daskdual.fields.change import along_later_change
 from daskdual.fields.field import Field, field_of
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.reading.inputs import FieldInput
@@ -36,14 +36,14 @@ Direction: TypeAlias = tuple[Part, ...]  # a matrix, or two thin factors
 log = logging.getLogger("daskdual")
 
 
-def matrix_and_result(A: Any, f: DualSVD) -> tuple[Part, DualSVD]:
-    """A_s in the order of a result's labels, and the result with any that only the matrix has."""
+def matrix_and_result(A: Any, f: DualSVD) -> tuple[DualArray, DualSVD]:
+    """A in the order of a result's labels, and the result with any that only the matrix has."""
     matrix = as_matrix_of(f, _opened(A))
     common = common_labels(labels_of(f), labels_of(matrix))
     if common and not field_of(f):
         table = replace(table_of(f) or common, rows=common.rows, columns=common.columns)
         f = replace(f, _field=table)
-    return matrix.standard, f
+    return matrix, f
 
 
 def described_like(f: DualSVD, derivative: DualSVD, *, change: DualArray | None) -> DualSVD:
@@ -89,13 +89,16 @@ def is_several(direction: Any) -> bool:
     )
 
 
-def as_change(direction: Any, A_s: Part, f: DualSVD) -> DualArray | None:
+def as_change(direction: Any, A: DualArray, f: DualSVD) -> DualArray | None:
     """The dual matrix of a field along a direction that changes its raw values, or else None."""
     field = field_of(f)
     if field is None:
         return None
     if not isinstance(direction, DualArray):
-        return along_any_change(direction, A_s, field) if _is_field(direction, field) else None
+        if not _is_field(direction, field):
+            return None
+        gaps = (field_of(A) or field).gaps
+        return along_later_change(direction, A.standard, field, gaps=gaps)
     own = field_of(direction)
     if own is None or own.infinitesimal != "change":
         return None

@@ -199,6 +199,8 @@ class DualSVD:
             units, the `course` of unit variance that it goes with, and North's `sampling_error`
             of its share of the variance, from its `effective_steps`. With several variables,
             the name of each map ends in that of its variable.
+            After a change to the field with ``derivative=True``, `pattern_infinitesimal` and
+            `course_infinitesimal` are the derivatives of the pattern and the course along it.
             The labels of a table are the coordinates `row` and `column`. A centred one adds each
             column's `mean` and any `deviation`, and for a pair `mean_infinitesimal` and so on.
         """

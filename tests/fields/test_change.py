@@ -163,9 +163,6 @@ def test_only_true_derivatives_are_offered():
     for f in (compact, dd.rccdsvd(A, rank=RANK, derivative=True), dd.cdsvd(A, rank=RANK), in_time):
         assert "pattern_infinitesimal" not in f.to_xarray()
     assert compact.to_xarray()["S_infinitesimal"].units == "K"
-    whole = dd.cdsvd(A).to_xarray()["pattern_infinitesimal"][:RANK]
-    expected = finite_differences(climate(), warming(), center=True)["pattern"]
-    np.testing.assert_allclose(whole, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The change to a field, as `jvp` and the command take it."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -45,22 +47,28 @@ def test_jvp_takes_a_path_and_a_plain_matrix_in_one_list(tmp_path):
         assert "pattern_infinitesimal" not in f.to_xarray()
 
 
-def test_jvp_needs_the_matrix_of_a_change_where_gaps_were_filled():
+@pytest.mark.parametrize("chunks", [None, pytest.param({"lat": 3}, marks=pytest.mark.slow)])
+def test_jvp_gives_a_change_the_gaps_of_its_field(chunks):
     x = climate()
     x[5, 1, 1] = np.nan
     options = {"center": True, "gaps": "interpolate"}
-    A = dd.from_timeseries(x, **options)
-    with pytest.raises(dd.InputError, match="had gaps.*pass that as the direction"):
-        along(A, warming())
-    f = along(A, dd.from_timeseries(x, infinitesimal=warming(), **options))
-    assert_responds_as(f, finite_differences(x, warming(), **options))
+    A = dd.from_timeseries(x.chunk(chunks) if chunks else x, **options)
+    f = pickle.loads(pickle.dumps(dd.cdsvd(A, rank=RANK).compute()))
+    assert_responds_as(along(A, warming(), f=f), finite_differences(x, warming(), **options))
+    with pytest.raises(dd.InputError, match="had gaps, and this matrix does not say where"):
+        along(A.standard, warming(), f=f)
+
+
+def test_jvp_needs_the_whole_record_of_a_change_to_a_slice():
+    early = dd.from_timeseries(climate(), center=True)[:, :20]
+    with pytest.raises(dd.InputError, match=r"longer record.*pass that as the direction"):
+        along(early, warming())
+    f = along(early, dd.from_timeseries(climate(), infinitesimal=warming(), center=True)[:, :20])
+    assert_responds_as(
+        f, finite_differences(climate(), warming(), lambda A: A[:, :20], center=True)
+    )
     with pytest.raises(dd.InputError, match="prepared otherwise"):
-        along(A, dd.from_timeseries(x, infinitesimal=warming(), gaps="interpolate"))
-
-
-def test_jvp_refuses_a_change_to_a_slice_whose_fit_is_that_of_the_whole():
-    with pytest.raises(dd.InputError, match="cut from a longer record"):
-        along(dd.from_timeseries(climate(), center=True)[:, :20], warming())
+        along(early, dd.from_timeseries(climate(), infinitesimal=warming())[:, :20])
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ def warming(steps=30, dtype=float):
 
 
 def responses(f):
-    """The ε parts of S, of each pattern and of the courses, by the names of their standard parts."""
+    """The ε parts of S, the patterns and the courses, by the names of their standard parts."""
     dataset = f.to_xarray()
     found = {"S_standard": dataset["S_infinitesimal"].values}
     for name in dataset.data_vars:

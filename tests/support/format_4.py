@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import daskdual as dd
+from tests.support.changes import climate, differentiated, warming
 from tests.support.frames import standardised
 from tests.support.stores import DATA
 
@@ -27,7 +28,11 @@ def samples(phase=0.0):
 
 def results():
     """Each result of the archive, by the name of its directory."""
-    return {"table": dd.cdsvd(standardised(samples(), change=samples(phase=1.0)))}
+    changed = dd.from_timeseries(climate(), infinitesimal=warming(), center=True, standardize=True)
+    return {
+        "table": dd.cdsvd(standardised(samples(), change=samples(phase=1.0))),
+        "change": differentiated(changed),
+    }
 
 
 if __name__ == "__main__":

@@ -1,14 +1,40 @@
 """Fill the gaps of each point, linearly in time. That needs all of a point's steps at once."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskdual.arrays.boxes import Box, Edges, longest
 from daskdual.arrays.parts import Array
 from daskdual.engine.execution.graph import Node, inline, value
-from daskdual.engine.sources.source import Source
+from daskdual.engine.sources.source import Source, combined, memory_source
+
+
+@dataclass(frozen=True)
+class GapPlaces:
+    """Where a field's values were missing, as points × steps. A change must lack the same ones."""
+
+    flags: Source
+    is_lazy: bool
+
+    @classmethod
+    def of(cls, X: Source, *, is_lazy: bool) -> "GapPlaces":
+        """Find the gaps of values in memory now, and those of others whenever they are needed."""
+        flags = replace(X.plain(), tile=lambda box: inline(np.isnan, X.tile(box)))
+        if not is_lazy:
+            flags = memory_source(flags.tile(flags.whole).compute())
+        return cls(flags=flags, is_lazy=is_lazy)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # they belong to the input, and do not travel with a result
+
+    def imposed_on(self, dX: Source) -> Source:
+        """A change with these gaps, since a filled value moves only with its neighbours."""
+        flags = self.flags
+        return combined(
+            [dX, flags], tile=lambda box: inline(np.where, flags.tile(box), np.nan, dX.tile(box))
+        )
 
 
 class GapFiller(NamedTuple):
