@@ -27,9 +27,7 @@ from daskdual.fields.reading.variable import FieldVariable
 from daskdual.readers.variables import Coordinate
 from daskdual.text.words import counted
 
-SPREAD = (
-    "If it is the same at every point, spread it over the grid, as xarray's broadcast_like does"
-)
+SPREAD = "If it is the same along an axis, spread it over that, as xarray's broadcast_like does"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +69,7 @@ class ChangeData(FieldData):
             variables = [_at_times_of(field, variable) for variable in data.variables]
         except InputError as error:
             axes = 0 if np.isscalar(change) else getattr(change, "ndim", np.inf)
-            spread = f". {SPREAD}" if axes < max(len(field.grids[0].dims), 2) else ""
+            spread = f". {SPREAD}" if axes <= len(field.grids[0].dims) else ""
             raise InputError(f"the change does not fit the field: {error}{spread}") from None
         if data.X.dtype.kind == "c" and dtype.kind != "c":
             raise InputError(
@@ -103,6 +101,12 @@ class ChangeData(FieldData):
 
 def variables_named(change: Any, x: Any) -> list[str] | None:
     """The variables of an input that a text such as "du,dv" names, or None if it is a path."""
+    if (
+        isinstance(change, list | tuple)
+        and change
+        and all(isinstance(each, str) for each in change)
+    ):
+        return list(change) if all(variables_named(each, x) for each in change) else None
     if not isinstance(change, str) or "://" in change or os.path.lexists(change):
         return None
     names = change.split(",")
@@ -156,7 +160,10 @@ def _in_units_of(times: Coordinate, wanted: Coordinate) -> Coordinate:
     try:
         return wanted._replace(values=in_units_of(times, wanted))
     except ValueError as error:
-        raise InputError(f"their times cannot be compared ({error}): convert them") from None
+        raise InputError(
+            f"it has {_span(times)}, and the field has {_span(wanted)}, which cannot be compared "
+            f"({error}): give it the field's times"
+        ) from None
 
 
 def _span(times: Coordinate) -> str:

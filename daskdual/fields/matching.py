@@ -66,6 +66,9 @@ def open_on_grids(x: Any, field: Field, *, options: FieldOptions, any_name: bool
             source = replace(source, names=[None])
     if len(source.names) != len(field.grids):
         raise InputError(f"the result has one variable, and these are {source.names}: pass one")
+    chosen = {piece.chosen for piece in source.pieces}
+    if len(field.grids) > 1 and None not in chosen and not chosen.issuperset(source.names):
+        raise InputError(f"the variables {source.names} are needed: pass an array of each name")
 
     time_axis = field.time_axis
     # The times may have been those of another coordinate than the dimension's own.

@@ -163,6 +163,9 @@ def test_only_true_derivatives_are_offered():
     for f in (compact, dd.rccdsvd(A, rank=RANK, derivative=True), dd.cdsvd(A, rank=RANK), in_time):
         assert "pattern_infinitesimal" not in f.to_xarray()
     assert compact.to_xarray()["S_infinitesimal"].units == "K"
+    whole = dd.cdsvd(A).to_xarray()["pattern_infinitesimal"][:RANK]
+    expected = finite_differences(climate(), warming(), center=True)["pattern"]
+    np.testing.assert_allclose(whole, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -194,6 +197,16 @@ def test_a_change_may_be_another_variable_of_the_input():
         dd.from_timeseries(both, variable="sst", infinitesimal="Time")
 
 
+def test_each_variable_needs_a_change_of_its_own():
+    x = xr.Dataset({"u": climate(), "v": climate(), "du": warming(), "dv": 2 * warming()})
+    for change in (["du", "dv"], [x.dv.rename("v"), x.du.rename("u")]):
+        A = dd.from_timeseries(x, variable=["u", "v"], infinitesimal=change)
+        du, dv = np.split(A.infinitesimal, 2)
+        np.testing.assert_array_equal(dv, 2 * du)
+    with pytest.raises(dd.InputError, match="pass an array of each name"):
+        dd.from_timeseries(x, variable=["u", "v"], infinitesimal=x.du.rename("u"))
+
+
 @pytest.mark.parametrize("chunks", [None, {"lat": 2}])
 def test_one_map_stands_for_all_steps(chunks):
     bias = warming().mean("time")
@@ -213,6 +226,8 @@ def test_one_map_stands_for_all_steps(chunks):
         (lambda change: change.assign_coords(lat=change.lat + 1), "the coordinate 'lat'"),
         (lambda change: change.assign_attrs(units="mK"), "its units, mK against K"),
         (lambda change: change.mean(["lat", "lon"]), "broadcast_like"),
+        (lambda change: change.mean("lon"), "its sizes.*broadcast_like"),
+        (lambda change: change.groupby("time.month").mean(), "12 times from 1 to 12"),
         (lambda change: 1.0, "broadcast_like"),
         (lambda change: change * 1j, "complex and the field is real"),
         (lambda change: change.where(change.lat < 50), "the change has a gap.*lat = 60"),
@@ -245,6 +260,17 @@ def test_a_constant_point_that_the_change_makes_vary_has_no_derivative():
     change[:, 2, 2] = 0.5
     assert_responds_as(f, finite_differences(x, change, standardize=True))
     dd.from_timeseries(x, infinitesimal=change, standardize=True)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_change_whose_file_is_rewritten_is_noticed(standardize, tmp_path):
+    warming().chunk(time=10).to_dataset().to_zarr(tmp_path / "change.zarr")
+    A = dd.from_timeseries(
+        climate(), infinitesimal=tmp_path / "change.zarr", standardize=standardize
+    )
+    (2 * warming()).chunk(time=10).to_dataset().to_zarr(tmp_path / "change.zarr", mode="w")
+    with pytest.raises(dd.InputError, match="have changed"):
+        differentiated(A)
 
 
 def test_a_change_takes_no_scheme():

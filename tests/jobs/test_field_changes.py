@@ -79,7 +79,8 @@ def files(tmp_path, monkeypatch):
     warming()[12:].to_netcdf("change-2.nc")
 
 
-@pytest.mark.parametrize("change", ["warming", pytest.param("change-*.nc", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["warming", "change-*.nc"])
 def test_the_command_takes_a_variable_or_files(change, files, cli):
     flags = [*FLAGS, "--variable", "sst", "--infinitesimal", change]
     outcome = cli("svd", "x.nc", "out.zarr", *flags, "--derivative", "--accuracy", "1e-9")
@@ -101,3 +102,28 @@ def test_the_command_knows_its_change_again(files, cli):
     assert "afresh" in cli("svd", "x.nc", "out.zarr", *FLAGS, *reading, "--update").err
     (2 * warming()[12:]).to_netcdf("change-2.nc")
     assert "up to date" not in cli(*command).err
+
+
+@pytest.mark.slow
+def test_the_command_resumes_after_both_surveys(files, cli, monkeypatch):
+    reading = ["--variable", "sst", "--infinitesimal", "change-*.nc"]
+    command = ["svd", "x.nc", "out.zarr", *FLAGS, *reading, "--derivative", "--accuracy", "1e-9"]
+
+    def fail(*args, **options):
+        raise dd.StorageError("the disk is gone")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("daskdual.jobs.job.write_svd", fail)
+        assert "the disk is gone" in cli(*command).err
+    assert cli(*command).err.count("the means: taken from the checkpoint") == 2
+    assert_responds_as(dd.open_svd("out.zarr"), finite_differences(climate(), warming(), **OPTIONS))
+
+
+def test_the_command_takes_a_change_in_memory(tmp_path, cli):
+    np.savez(tmp_path / "x.npz", sst=climate().values, warming=warming().values)
+    reading = ["--time", "0", "--variable", "sst", "--infinitesimal", "warming", "--center"]
+    outcome = cli("svd", tmp_path / "x.npz", tmp_path / "out.zarr", *reading, "--rank", RANK)
+    assert "--derivative" in outcome.out
+    expected = finite_differences(climate(), warming(), center=True)["S_standard"]
+    found = dd.open_svd(tmp_path / "out.zarr").S.infinitesimal
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
