@@ -42,8 +42,9 @@ def study(settings):
 
 
 def eof(settings):
-    """An EOF study of OSTIA's first 48 months against xeofs: the largest relative differences."""
+    """An EOF study of OSTIA's first 48 months against xeofs and eofs: the largest differences."""
     import xeofs
+    from eofs.xarray import Eof
 
     sst = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc").surface_temperature
     sst = (
@@ -60,16 +61,49 @@ def eof(settings):
 
     scores = np.asarray(f.V.standard) * f.S.standard
     signs = np.sign(np.sum(scores * peer.scores().values.T, axis=0))
-    maps = f.to_xarray().U_standard * np.sqrt(np.cos(np.radians(sst.latitude)))
+    root_weights = np.sqrt(np.cos(np.radians(sst.latitude)))
+    maps = f.to_xarray().U_standard * root_weights
     pairs = {
         "share of variance": (f.variance_fraction, peer.explained_variance_ratio()),
         "maps": (maps * signs[:, None, None], peer.components().transpose(*maps.dims)),
         "scores": (scores * signs, peer.scores().T),
         "held-out months": (f.transform(sst[48:]) * signs, peer.transform(held_out).T),
     }
-    pairs = {name: map(np.asarray, pair) for name, pair in pairs.items()}
-    errors = [np.nanmax(np.abs(x - y)) / np.nanmax(np.abs(y)) for x, y in pairs.values()]
-    table(list(pairs), [[f"{error:.0e}" for error in errors]])
+
+    correlations = Eof(seen, weights=root_weights.values[:, None]).eofsAsCorrelation(neofs=5)
+    found = f.to_xarray().correlation.values
+    signs = np.sign(np.nansum(found * correlations.values, axis=(1, 2), keepdims=True))
+    pairs["correlations"] = found * signs, correlations
+
+    # Its test of convergence is on the criterion, whose error is the square of the rotation's.
+    rotator = xeofs.single.EOFRotator(n_modes=5, rtol=1e-15, max_iter=10_000).fit(peer)
+    pairs |= _rotation_pairs(f.rotate(5), rotator, root_weights=root_weights, field=seen)
+
+    rows = []
+    for name, pair in pairs.items():
+        found, expected = map(np.asarray, pair)
+        assert np.array_equal(np.isnan(found), np.isnan(expected)), name
+        error = np.nanmax(np.abs(found - expected)) / np.nanmax(np.abs(expected))
+        rows.append([name, f"{error:.0e}"])
+    table(["quantity", "relative difference"], rows)
+
+
+def _rotation_pairs(rotated, rotator, *, root_weights, field):
+    """Each variable of a rotation, beside what xeofs' rotator gives for it."""
+    scores = rotator.scores().assign_coords(mode=rotated.mode)
+    scores = scores * np.sign(xr.dot(scores, rotated.course, dim="time"))
+    components = rotator.components().assign_coords(mode=rotated.mode) / root_weights
+    components = components * np.sign((components * rotated.pattern).sum(field.dims[1:]))
+    expected = {
+        "variance_fraction": rotator.explained_variance_ratio(),
+        "pattern": components * scores.std("time"),
+        "course": scores / scores.std("time"),
+        "correlation": xr.corr(field, scores, dim="time"),
+    }
+    return {
+        f"rotated {name}": (rotated[name], values.transpose(*rotated[name].dims))
+        for name, values in expected.items()
+    }
 
 
 def drift(settings):

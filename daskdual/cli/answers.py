@@ -172,6 +172,10 @@ def export(
     overwrite: Annotated[
         bool, option("--overwrite", "Replace an earlier export at FILE.", purpose=Purpose.OUTPUT)
     ] = False,
+    rotate: Annotated[
+        int | None,
+        option("--rotate", "Write the varimax rotation of K modes.", "K", purpose=Purpose.OUTPUT),
+    ] = None,
 ) -> None:
     """Write RESULT as NetCDF or NIfTI, for other tools.
 
@@ -183,7 +187,7 @@ def export(
 
     f = open_svd(result, storage_options=storage.options())
     target = _target_outside_result(result, destination, storage)
-    exports.export(f, target, overwrite=overwrite)
+    exports.export(f, target, overwrite=overwrite, rotate=rotate)
     print_line(plain(str(target)))
 
 

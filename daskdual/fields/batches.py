@@ -20,10 +20,12 @@ from daskdual.engine.planning.step import Step
 from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.dask_arrays import sources_of
 from daskdual.engine.sources.source import Source
+from daskdual.fields.preprocessing.moments import batch_moments
 from daskdual.linalg.products import double_precision
 
 REMEDY = "add fewer steps at a time"
 TASKS_PER_PANEL = 3  # its read, and its sample and its product, which go separate ways
+MOMENTS = 2  # columns that go with the product: the mean and the deviation of each new row
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +49,7 @@ class FactoredBatch(NamedTuple):
     R: Array
     sampled_rows: Array
     product: Part
+    moments: Part
 
 
 def modes_beside(U: Part, B: Source, *, last_course: Array | None) -> BlockMatrix:
@@ -90,7 +93,13 @@ def _joined(U_k: Array, B_k: Array, last_course: Array | None) -> Array:
 
 
 def factor_batch(
-    T: Matrices, *, rows: Array, small: Array, earlier_columns: int, scratch: Scratch | None
+    T: Matrices,
+    *,
+    rows: Array,
+    small: Array,
+    new: slice,
+    earlier_columns: int,
+    scratch: Scratch | None,
 ) -> FactoredBatch:
     """Plan and run the two passes over T.
 
@@ -101,12 +110,15 @@ def factor_batch(
         The numbers of the rows to sample, in rising order.
     small : ndarray
         The matrix to multiply T by.
+    new : slice
+        The columns of T whose moments to find.
     earlier_columns : int
         The columns of the batch before, whose Q the workers hold until this one is factored.
     scratch : Scratch or None
     """
     dtype = T.parts[STANDARD].dtype
-    width, product_columns = small.shape
+    width = len(small)
+    product_columns = small.shape[1] + MOMENTS
     in_double = double_precision(dtype).itemsize // dtype.itemsize
     reading = ReadBatch(
         columns=max(width, in_double * product_columns),
@@ -114,30 +126,39 @@ def factor_batch(
     )
     tsqr = replace(whole_tsqr(width), name="TSQR of the new steps", remedy=REMEDY)
     with open_operator(T, [reading, tsqr], scratch=scratch) as A:
-        sampled_rows, product = _read(A, rows=rows, small=small, name=reading.name)
+        sampled_rows, product = _read(A, rows=rows, small=small, new=new, name=reading.name)
         swept = A.sweep(W=None, keep=True, name=tsqr.name)
     return FactoredBatch(
-        operator=A, Q_times=swept.Q_times, R=swept.R, sampled_rows=sampled_rows, product=product
+        operator=A,
+        Q_times=swept.Q_times,
+        R=swept.R,
+        sampled_rows=sampled_rows,
+        product=product[:, :-MOMENTS],
+        moments=product[:, -MOMENTS:],
     )
 
 
-def _read(A: RowOperator, *, rows: Array, small: Array, name: str) -> tuple[Array, Part]:
-    """Some rows of A, and A times a small matrix."""
+def _read(
+    A: RowOperator, *, rows: Array, small: Array, new: slice, name: str
+) -> tuple[Array, Part]:
+    """Some rows of A, and A times a small matrix beside the moments of the new columns."""
     shared = value(small)
     samples = []
     products = []
     for panel in A.panels.rows:
         [[tile, _]] = A.panels.read_panel(STANDARD, panel, thin=False)
         own_rows = rows[(panel.start <= rows) & (rows < panel.stop)] - panel.start
-        both = task(_sample_and_multiply, tile, own_rows, shared).in_slot(A.panels.slot(panel))
+        both = task(_sample_and_multiply, tile, own_rows, shared, new).in_slot(A.panels.slot(panel))
         samples.append(task(first, both))
         products.append(inline(operator.getitem, both, 1))
     # The Q of the batch before must stay, since the next pass reads U from it too.
     sample = A.panels.run_pass(name, reduce(np.vstack, samples), keep=products, more=True, pin=True)
     dtype = np.result_type(A.dtype, small.dtype)
-    return sample, A.array(Tall(products), name="refit", columns=small.shape[1], dtype=dtype)
+    return sample, A.array(
+        Tall(products), name="refit", columns=small.shape[1] + MOMENTS, dtype=dtype
+    )
 
 
-def _sample_and_multiply(T_k: Array, rows: Array, small: Array) -> tuple[Array, Array]:
+def _sample_and_multiply(T_k: Array, rows: Array, small: Array, new: slice) -> tuple[Array, Array]:
     with np.errstate(invalid="ignore", over="ignore"):  # the TSQR names what is not finite
-        return T_k[rows], T_k @ small
+        return T_k[rows], np.hstack([T_k @ small, batch_moments(T_k[:, new])])

@@ -161,7 +161,14 @@ class GrowingRecord:
         fitted = slice(K.shape[1] - ahead)
         change = K[:, fitted] @ _estimators(self.functions[:, fitted])
 
-        T = self._read(steps, change=change)
+        count = columns.stop - columns.start
+        T = self._read(steps, change=change, column_count=count)
+        self.preprocessor = self.preprocessor.with_columns(
+            T.moments,
+            counts=(columns.start, count),
+            change=T.product,
+            functions=self.functions[:, fitted],
+        )
         if self.preprocessor.refits_on_update:
             self.preprocessor = self.preprocessor.refitted(T.product)
         sampled = T.sampled_rows[:, len(self.courses) :]
@@ -169,7 +176,7 @@ class GrowingRecord:
         self.sampled_change = self.sampled_change + T.sampled_rows @ change
         return T, to_double_precision(T.R) @ (K - change @ self.functions)
 
-    def _read(self, steps: slice, *, change: Array) -> FactoredBatch:
+    def _read(self, steps: slice, *, change: Array, column_count: int) -> FactoredBatch:
         """Factor T for some steps of the record, sample its rows, and multiply it by a change."""
         new_steps = self.new_steps
         in_input = self._in_input(steps)
@@ -192,6 +199,7 @@ class GrowingRecord:
                 T,
                 rows=self.sample.rows,
                 small=change,
+                new=slice(len(self.courses), len(self.courses) + column_count),
                 earlier_columns=self.earlier_columns,
                 scratch=self.scratch,
             )

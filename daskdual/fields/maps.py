@@ -2,8 +2,10 @@
 
 import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -15,6 +17,7 @@ from daskdual.dual.labels import as_text, levels_of, plain_labels
 from daskdual.engine.sources.source import tile_bytes
 from daskdual.errors import InputError
 from daskdual.fields.axes import MEMBER_NAMES, is_numeric, time_score
+from daskdual.fields.correlation import correlations
 from daskdual.fields.field import Field, field_of
 from daskdual.fields.grid import Grid
 from daskdual.fields.responses import responses_of
@@ -35,17 +38,19 @@ UNORDERED = re.compile(
 
 def to_dataset(f: DualSVD) -> Any:
     """Collect the factors of a result, and what is known of each mode, in an `xarray.Dataset`."""
-    import xarray as xr
-
     field = field_of(f)
-    mode = field.free_name("mode") if field else "mode"
+    mode = _mode_dim(field)
+    if rotation := f.parameters.get("rotation"):  # whose factors are no singular vectors
+        rotated = _patterns_and_courses(f, field)
+        rotated["variance_fraction"] = mode, f.variance_fraction
+        return _labelled(rotated, f, attributes={"rotation": rotation})
     column = field.time_axis.dim if field else "column"
 
     variables: dict[str, Any] = {}
     for part in PARTS:
         U, S, V = (getattr(factor, part) for factor in f)
         if field:
-            variables |= _maps(f"U_{part}", U, field, mode=mode)
+            variables |= _maps(f"U_{part}", partial(field.to_maps, U), field)
         else:
             variables[f"U_{part}"] = ("row", mode), U
         variables[f"S_{part}"] = mode, S, _units_attribute(_units_of_S(field, part))
@@ -53,21 +58,38 @@ def to_dataset(f: DualSVD) -> Any:
     for name in ("variance_fraction", "residuals", "separated"):
         variables[name] = mode, getattr(f, name)
 
-    coordinates = {mode: np.arange(f.rank)}
-    attributes: dict[str, Any] = {"form": f.form, "re1": f.errors.re1, "re2": f.errors.re2}
     if field:
-        variables |= _patterns_and_courses(f, field, mode=mode)
+        steps = effective_steps(f.V.standard, field.time_axis)
+        variables |= _patterns_and_courses(f, field)
+        variables["effective_steps"] = mode, steps
+        variables["sampling_error"] = mode, sampling_errors(f.variance_fraction, steps)
         if responses := responses_of(f, field):
-            name = "pattern_infinitesimal"
-            variables |= _maps(name, responses.patterns, field, mode=mode, has_units=True)
+            on_grid = partial(field.to_maps, responses.patterns)
+            variables |= _maps("pattern_infinitesimal", on_grid, field, has_units=True)
             variables["course_infinitesimal"] = (column, mode), responses.courses
+    elif table := table_of(f):
+        variables |= {name: ("column", part) for name, part in table.vectors().items()}
+    attributes = {"form": f.form, "re1": f.errors.re1, "re2": f.errors.re2}
+    return _labelled(variables, f, attributes=attributes)
+
+
+def _mode_dim(field: Field | None) -> str:
+    return field.free_name("mode") if field else "mode"
+
+
+def _labelled(variables: dict[str, Any], f: DualSVD, *, attributes: dict[str, Any]) -> Any:
+    """A Dataset of some variables, with the coordinates and the attributes of a result."""
+    import xarray as xr
+
+    field = field_of(f)
+    coordinates = {_mode_dim(field): np.arange(f.rank)}
+    if field:
         variables = {field.free_name(name): variable for name, variable in variables.items()}
         coordinates |= _times_with_bounds(field)
         for grid in field.grids:
             coordinates |= _grid_coordinates(grid, field)
         attributes |= _field_attributes(field)
     elif table := table_of(f):
-        variables |= {name: ("column", part) for name, part in table.vectors().items()}
         coordinates |= _table_coordinates(table)
         attributes["filled"] = table.filled or None
     attributes["updates"] = f._quality.updates or None
@@ -87,7 +109,7 @@ def _table_coordinates(table: Table) -> dict[str, Any]:
 
 
 def _maps(
-    name: str, columns: Part, field: Field, *, mode: str, has_units: bool = False
+    name: str, maps_on: Callable[[Grid], Part], field: Field, *, has_units: bool = False
 ) -> dict[str, Any]:
     """One variable of a Dataset for each grid. With several, each name ends in that of its grid."""
     variables = {}
@@ -96,7 +118,7 @@ def _maps(
         attributes = _place_attributes(grid, field)
         if has_units:
             attributes |= _units_attribute(grid.units)
-        variables[full_name] = (mode, *grid.dims), field.to_maps(columns, grid), attributes
+        variables[full_name] = (_mode_dim(field), *grid.dims), maps_on(grid), attributes
     return variables
 
 
@@ -144,15 +166,19 @@ def _place_attributes(grid: Grid, field: Field) -> dict[str, Any]:
     return attributes
 
 
-def _patterns_and_courses(f: DualSVD, field: Field, mode: str) -> dict[str, Any]:
+def _patterns_and_courses(f: DualSVD, field: Field | None) -> dict[str, Any]:
     """Each mode as a map in the field's units, times a course whose mean square is 1."""
     root_of_steps = math.sqrt(f.shape[1])
     patterns = f.U.standard * (f.S.standard / root_of_steps)
-    steps = effective_steps(f.V.standard, field.time_axis)
-    variables = _maps("pattern", patterns, field, mode=mode, has_units=True)
-    variables["course"] = (field.time_axis.dim, mode), f.V.standard * root_of_steps
-    variables["effective_steps"] = mode, steps
-    variables["sampling_error"] = mode, sampling_errors(f.variance_fraction, steps)
+    courses = f.V.standard * root_of_steps
+    mode = _mode_dim(field)
+    if field is None:
+        return {"pattern": (("row", mode), patterns), "course": (("column", mode), courses)}
+    variables = _maps("pattern", partial(field.to_maps, patterns), field, has_units=True)
+    variables["course"] = (field.time_axis.dim, mode), courses
+    if (by_row := correlations(f, field.preprocessor)) is not None:
+        rows_of = field.preprocessor.rows_of
+        variables |= _maps("correlation", lambda grid: grid.to_maps(by_row[rows_of(grid)]), field)
     return variables
 
 
@@ -199,7 +225,7 @@ def sampling_errors(variance_fraction: Array, steps: Part) -> Part:
 
 def to_field(f: DualSVD, modes: Any) -> Any:
     """Rebuild the field from some modes of a result, lazily, with its preprocessing undone."""
-    chosen = _chosen_modes(modes, rank=f.rank)
+    chosen = chosen_modes(modes, rank=f.rank)
     U = da.asarray(f.U.standard)[:, chosen].rechunk({1: -1}) * f.S.standard[chosen]
     # One chunk of U and a range of steps make a tile, however long the record.
     steps_in_tile = max(1, tile_bytes() // (U.chunksize[0] * U.dtype.itemsize))
@@ -214,7 +240,7 @@ def to_field(f: DualSVD, modes: Any) -> Any:
     return rebuilt
 
 
-def _chosen_modes(modes: Any, rank: int) -> Array:
+def chosen_modes(modes: Any, rank: int) -> Array:
     """The numbers of the modes that the argument of `to_field` stands for."""
     every_mode = np.arange(rank)
     if modes is None:

@@ -6,6 +6,7 @@ method imports this module when it is called. That is the only import which poin
 
 from daskdual.engine.sources.sparse_views import keeping_sparse, require_room_to_form
 from daskdual.fields.maps import to_dataset, to_field
+from daskdual.fields.rotation import rotate
 from daskdual.fields.transform import transform
 from daskdual.jobs.updates import update
 from daskdual.stores.matrices import save_dual
@@ -14,6 +15,7 @@ from daskdual.stores.results import save_svd
 __all__ = [
     "keeping_sparse",
     "require_room_to_form",
+    "rotate",
     "save_dual",
     "save_svd",
     "to_dataset",

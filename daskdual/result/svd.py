@@ -197,8 +197,9 @@ class DualSVD:
             coordinates, and V runs against its time. Points that were left out are NaN, and
             weights and deviations are undone. Each mode then also has a `pattern` in the field's
             units, the `course` of unit variance that it goes with, and North's `sampling_error`
-            of its share of the variance, from its `effective_steps`. With several variables,
-            the name of each map ends in that of its variable.
+            of its share of the variance, from its `effective_steps`. `correlation` is that of each
+            point's prepared series with the course; a slice in time has none. With several
+            variables, the name of each map ends in that of its variable.
             After a change to the field with ``derivative=True``, `pattern_infinitesimal` and
             `course_infinitesimal` are the derivatives of the pattern and the course along it.
             The labels of a table are the coordinates `row` and `column`. A centred one adds each
@@ -207,6 +208,32 @@ class DualSVD:
         from daskdual.jobs import methods
 
         return methods.to_dataset(self)
+
+    def rotate(self, modes: int | Sequence[int] | slice | None = None) -> Any:
+        """Rotate some modes by varimax, so that each pattern is large in few places.
+
+        The loadings are U S, with Kaiser's normalisation. The input is not read.
+
+        Parameters
+        ----------
+        modes : int, or sequence of int, optional
+            How many of the leading modes to rotate, or which. By default all.
+
+        Returns
+        -------
+        xarray.Dataset
+            With `pattern`, `course`, `variance_fraction` and any `correlation`, as in
+            `to_xarray`, in falling order of variance. The courses stay orthogonal.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search for the rotation has not converged.
+        """
+        from daskdual.jobs import methods
+
+        self._require_factors()
+        return methods.rotate(self, modes)
 
     def to_field(self, modes: int | Sequence[int] | slice | None = None) -> Any:
         """The field as some modes give it, in its own units, with what was removed put back.

@@ -17,6 +17,7 @@ from daskdual.errors.extras import import_optional
 from daskdual.fields.field import field_of
 from daskdual.fields.grid import Grid
 from daskdual.fields.maps import to_dataset
+from daskdual.fields.rotation import rotated
 from daskdual.files.guarded import guarded_write
 from daskdual.files.location import Location
 from daskdual.process import SharedSetting, ignoring
@@ -41,6 +42,7 @@ LONG_NAMES = {
     "separated": "whether the singular value is numerically apart from its neighbours",
     "pattern": "field per standard deviation of the course",
     "course": "standardised time course",
+    "correlation": "correlation of the prepared field with the course",
     "effective_steps": "effective number of independent steps",
     "sampling_error": "North's sampling error of the share of the variance",
     "mean_infinitesimal": "infinitesimal part of the mean of the column",
@@ -53,10 +55,12 @@ LONG_NAMES = {
 _ONE_THREAD = SharedSetting(lambda: dask.config.set(scheduler="sync"))
 
 
-def export(f: DualSVD, target: Location, overwrite: bool) -> None:
-    """Write the file that the name of a target calls for, in place of nothing but an export."""
+def export(f: DualSVD, target: Location, overwrite: bool, rotate: int | None = None) -> None:
+    """Write the file that the name of a target calls for, in place of nothing but an export.
+
+    With `rotate`, it holds the varimax rotation of so many leading modes.
+    """
     suffix = _suffix(target)
-    write = _write_netcdf if suffix in NETCDF_SUFFIXES else _write_nifti
     if target.exists():
         if not _is_export(target):
             raise OutputExistsError(
@@ -64,6 +68,9 @@ def export(f: DualSVD, target: Location, overwrite: bool) -> None:
             )
         if not overwrite:
             raise OutputExistsError(f"{target} exists: pass --overwrite, or choose another path")
+    if rotate is not None:
+        f = rotated(f, modes=rotate)
+    write = _write_netcdf if suffix in NETCDF_SUFFIXES else _write_nifti
     with tempfile.TemporaryDirectory(prefix="daskdual-") as directory:
         path = Path(directory, "export" + suffix)
         with _ONE_THREAD:  # neither library writes from several threads

@@ -16,6 +16,7 @@ from daskdual.fields.field import Field, RowSample
 from daskdual.fields.fingerprint import Treatment, newer_options
 from daskdual.fields.grid import Grid, same_affine
 from daskdual.fields.options import FieldOptions
+from daskdual.fields.preprocessing.moments import RowMoments
 from daskdual.fields.preprocessing.preprocessor import ConstantPoints, Preprocessor
 from daskdual.fields.preprocessing.time_functions import TimeFunctions
 from daskdual.fields.time_axis import TimeAxis
@@ -76,6 +77,13 @@ class FieldWriter:
                 preprocessor.deviation_rates,
                 dims=(row_dim, field.free_name("one")),
             )
+        moments = preprocessor.moments  # which older releases ignore, so they need no new version
+        if moments and (
+            moments.spreads is not preprocessor.deviations or moments.means is not None
+        ):
+            dims = row_dim, field.free_name("one")
+            record["spreads"] = self._array("spreads", moments.spreads, dims=dims)
+            record["means"] = self._array("means", moments.means, dims=dims)
         if additions := self._additions():
             record[FORMAT_3_KEY] = additions
         return record
@@ -158,11 +166,16 @@ class FieldWriter:
 
 def names_along_rows(record: Mapping[str, Any]) -> list[str]:
     """The arrays of a field that have a value for each row, and so are read lazily."""
-    return [record[key] for key in ("fit", "deviations", "deviation_rates") if record.get(key)]
+    keys = "fit", "deviations", "deviation_rates", "spreads", "means"
+    return [record[key] for key in keys if record.get(key)]
 
 
 def read_field(
-    record: Mapping[str, Any], arrays: Mapping[str, Coordinate], lazy: Callable[[str], Part]
+    record: Mapping[str, Any],
+    arrays: Mapping[str, Coordinate],
+    lazy: Callable[[str], Part],
+    *,
+    is_updated: bool,
 ) -> Field:
     """Read a field of any format. `arrays` are in memory, and `lazy` opens those along the rows."""
     # Format 1 has none of the keys that are given a default here.
@@ -206,13 +219,23 @@ def read_field(
             points=arrays[additions["constants"]].values,
             coefficients=arrays[additions["constant_fit"]].values,
         )
+    deviations = lazy(record["deviations"]) if record.get("deviations") else None
+    moments = None
+    if record.get("spreads"):
+        means = lazy(record["means"]) if record["means"] else None
+        moments = RowMoments(spreads=lazy(record["spreads"]), means=means)
+    elif (
+        deviations is not None and options.centered and not (is_updated or additions.get("sliced"))
+    ):
+        moments = RowMoments(spreads=deviations)  # which are still the rows' own
     preprocessor = Preprocessor(
         options=options,
         grids=tuple(grids),
+        moments=moments,
         constants=constants,
         functions=functions,
         coefficients=lazy(record["fit"]) if record.get("fit") else None,
-        deviations=lazy(record["deviations"]) if record.get("deviations") else None,
+        deviations=deviations,
         deviation_rates=lazy(record["deviation_rates"]) if "deviation_rates" in record else None,
         factor=additions.get("factor", 1.0),
         sliced=additions.get("sliced", False),

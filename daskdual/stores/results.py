@@ -182,9 +182,10 @@ def _open(place: Location) -> DualSVD:
     def lazy(name: str) -> da.Array:
         return _StoredArray(arrays[name], place=place, version=digest(root.content)).lazy()
 
+    quality = _read_quality(stamp, loaded)
     description: Description | None = None
     if stamp["labels"]:
-        description = read_field(stamp["labels"], loaded, lazy)
+        description = read_field(stamp["labels"], loaded, lazy, is_updated=quality.updates > 0)
     elif "table" in stamp:
         description = read_table(stamp["table"], loaded)
     parts = PARTS[:1] if stamp.get("ordinary") else PARTS
@@ -199,7 +200,7 @@ def _open(place: Location) -> DualSVD:
         source=stamp["input"],
         _field=description,
         _grams=loaded["gram"].values,
-        _quality=_read_quality(stamp, loaded),
+        _quality=quality,
         _reads_store=True,
     )
 

@@ -103,6 +103,8 @@ def test_its_job_is_skipped_and_a_fresh_run_records_the_same(name, cli):
 
     fresh = stamp_of(name)
     fresh["labels"].pop("additions", None)  # which format 3 has added
+    for key in ("spreads", "means"):  # which older releases ignore
+        fresh["labels"].pop(key, None)
     assert fresh["arrays"][: len(released["arrays"])] == released["arrays"]
     for key in ("labels", "input", "parameters"):
         assert fresh[key] == released[key]

@@ -17,6 +17,7 @@ from daskdual.fields.grid import Grid
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.preprocessing.gaps import GapFiller
 from daskdual.fields.preprocessing.matrix import PreprocessedMatrix
+from daskdual.fields.preprocessing.moments import RowMoments, with_batch
 from daskdual.fields.preprocessing.regression import Regression
 from daskdual.fields.preprocessing.scaling import PointWeights, row_scales
 from daskdual.fields.preprocessing.survey import Findings, Survey
@@ -60,6 +61,8 @@ class Preprocessor:
         What each row is divided by, as rows × 1, if the field is standardised.
     deviation_rates : array or None
         If A_i is a change to a standardised field: dσ/σ of each deviation σ, as rows × 1.
+    moments : RowMoments or None
+        Those of the prepared rows. A slice in time has none, nor have most older results.
     constants : ConstantPoints or None
         The points without a deviation to divide by, if there are any. Format 2 did not keep them.
     factor : float
@@ -76,6 +79,7 @@ class Preprocessor:
     coefficients: Part | None = None
     deviations: Part | None = None
     deviation_rates: Part | None = None
+    moments: RowMoments | None = None
     constants: ConstantPoints | None = None
     factor: float = 1.0
     sliced: bool = False
@@ -118,13 +122,8 @@ class Preprocessor:
 
     def fitted(self, survey: Survey, findings: Findings) -> "Preprocessor":
         """Take over what a survey has found."""
-        coefficients = None
-        deviations = None
-        if self.options.centered:
-            coefficients = _from_records("coefficients", survey.regression, findings)
-        if self.options.standardize:
-            deviations = _from_records("deviation", survey.regression, findings)
-
+        fit = _from_records("coefficients", survey.regression, findings)
+        deviations = _from_records("deviation", survey.regression, findings)
         swaths = list(zip(findings.swaths, findings.summaries, strict=False))
         constants = ConstantPoints(
             points=np.concatenate([start + swath.constant_points for start, swath in swaths]),
@@ -139,8 +138,9 @@ class Preprocessor:
         return replace(
             self,
             grids=tuple(grids),
-            coefficients=coefficients,
-            deviations=deviations,
+            coefficients=fit if self.options.centered else None,
+            deviations=deviations if self.options.standardize else None,
+            moments=RowMoments(spreads=deviations, means=None if self.options.centered else fit),
             constants=constants if len(constants.points) else None,
         )
 
@@ -172,18 +172,32 @@ class Preprocessor:
         coefficients = self.require_coefficients()
         new_functions = change.shape[1] - coefficients.shape[1]
         coefficients = np.pad(coefficients, ((0, 0), (0, new_functions)))
-        coefficients = coefficients + np.concatenate(
-            [self.unscale(change, grid) for grid in self.grids]
-        )
+        coefficients = coefficients + self.unscale_all(change)
         if isinstance(coefficients, da.Array):
             coefficients = coefficients.rechunk({1: -1}).persist()
         return replace(self, coefficients=coefficients)
+
+    def with_columns(
+        self, batch: Part, *, counts: tuple[int, int], change: Part, functions: Array
+    ) -> "Preprocessor":
+        """Let the moments follow a batch of new columns, as `with_batch` in the units of A_s."""
+        if self.moments is None:
+            return self
+        moments = with_batch(
+            self.moments,
+            self.unscale_all(batch),
+            counts=counts,
+            change=self.unscale_all(change),
+            functions=functions,
+        )
+        return replace(self, moments=RowMoments(*dask.persist(*moments)))
 
     def for_slice(self, time_axis: TimeAxis, columns: Array) -> "Preprocessor":
         """Keep the fit for some columns, whose elapsed times count from the first of them."""
         return replace(
             self,
             functions=self.functions.counted_from(time_axis, step=int(columns[0])),
+            moments=None,
             sliced=True,
             skips_steps=self.skips_steps or bool((np.diff(columns) > 1).any()),
         )
@@ -240,12 +254,12 @@ class Preprocessor:
         values = self.unscale(columns, grid)
         if not self.options.centered:
             return values
-        coefficients = da.asarray(self.require_coefficients())[self._rows_of(grid)]
+        coefficients = da.asarray(self.require_coefficients())[self.rows_of(grid)]
         return values + (coefficients @ self.functions.at(time_axis).T).astype(columns.dtype)
 
     def unscale(self, columns: Part, grid: Grid) -> Part:
         """Undo L alone: take one variable's rows of some columns to the variable's own units."""
-        rows = self._rows_of(grid)
+        rows = self.rows_of(grid)
         scales = row_scales(
             weights=None if grid.weights is None else grid.weights[grid.valid][:, None],
             deviations=None if self.deviations is None else self.deviations[rows],
@@ -258,7 +272,12 @@ class Preprocessor:
             inverse = np.asarray(inverse)  # what is in memory stays there
         return columns[rows] * inverse
 
-    def _rows_of(self, grid: Grid) -> slice:
+    def unscale_all(self, columns: Part) -> Part:
+        """Undo L for the rows of all the variables."""
+        return np.concatenate([self.unscale(columns, grid) for grid in self.grids])
+
+    def rows_of(self, grid: Grid) -> slice:
+        """The rows of one variable, among those of all."""
         start = sum(earlier.row_count for earlier in self.grids[: self.grids.index(grid)])
         return slice(start, start + grid.row_count)
 
@@ -272,11 +291,21 @@ class Preprocessor:
         return self.coefficients
 
     def compute(self, **options: Any) -> "Preprocessor":
-        """Bring the coefficients and the deviations into memory. Options go to Dask."""
-        coefficients, deviations = dask.compute(self.coefficients, self.deviations, **options)
-        (rates,) = dask.compute(self.deviation_rates, **options)
+        """Bring what is held for each row into memory. Options go to Dask."""
+        coefficients, deviations, rates, *moments = dask.compute(
+            self.coefficients,
+            self.deviations,
+            self.deviation_rates,
+            *(self.moments or ()),
+            **options,
+        )
+        known = RowMoments(*moments) if moments else None
         return replace(
-            self, coefficients=coefficients, deviations=deviations, deviation_rates=rates
+            self,
+            coefficients=coefficients,
+            deviations=deviations,
+            deviation_rates=rates,
+            moments=known,
         )
 
     def describe(self) -> list[str]:

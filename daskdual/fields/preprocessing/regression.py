@@ -83,7 +83,8 @@ class Regression:
         return np.finfo(self.dtype).dtype == np.float32
 
     @property
-    def _needs_squares(self) -> bool:
+    def needs_squares(self) -> bool:
+        """Whether A_s depends on the sums of squares. If not, they may overflow."""
         return self.standardized or self.function_count > 1 or self.gives_norm
 
     def sums(self, changes: Array) -> Array:
@@ -92,9 +93,8 @@ class Regression:
         blocks, _, points = changes.shape
         sums = np.zeros((blocks, self.sum_count, points), changes.dtype)
         np.matmul(self.estimators.T, changes, out=sums[:, MEAN:])
-        if self._needs_squares:
-            changes = changes[:, : self.column_count]
-            np.einsum("bij,bij->bj", changes.conj(), changes, out=sums[:, SQUARES])
+        changes = changes[:, : self.column_count]
+        np.einsum("bij,bij->bj", changes.conj(), changes, out=sums[:, SQUARES])
         return sums
 
     def blank_records(self, count: int) -> Array:
@@ -133,8 +133,7 @@ class Regression:
         records["coefficients"] = sums[COEFFICIENTS:].T
         with np.errstate(all="ignore"):
             records["coefficients"][:, 0] += first
-            if self._needs_squares:
-                records["spread"], records["deviation"] = self._spread_and_deviation(sums)
+            records["spread"], records["deviation"] = self._spread_and_deviation(sums)
             records["scale"] = row_scales(
                 weights=None if weights is None else weights[records["point"]],
                 deviations=records["deviation"] if self.standardized else None,

@@ -12,7 +12,7 @@ from daskdual.arrays.boxes import regular_edges, spans
 from daskdual.arrays.parts import Array
 from daskdual.fields.preprocessing.copied import FieldCopy, in_blocks
 from daskdual.fields.preprocessing.gaps import GapFiller
-from daskdual.fields.preprocessing.regression import Regression
+from daskdual.fields.preprocessing.regression import MEAN, Regression
 from daskdual.fields.preprocessing.rows import RowTransform
 from daskdual.fields.preprocessing.scaling import PointWeights
 
@@ -201,7 +201,8 @@ def summarise_swath(total: Tally, settings: Settings, records: Array) -> list[Sw
     assert total.sums is not None
     first_step = total.first_step
     faulty = first_step.absent & total.appeared
-    faulty[first_step.present[~np.isfinite(total.sums).all(axis=1)]] = True
+    needed = total.sums if settings.regression.needs_squares else total.sums[:, MEAN:]
+    faulty[first_step.present[~np.isfinite(needed).all(axis=1)]] = True
     valid = np.zeros_like(faulty)
     valid[records["point"]] = True
 
