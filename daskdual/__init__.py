@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
         relative_errors,
     )
     from daskdual.decompose.exact import ccdsvd, cdsvd, qr
-    from daskdual.dual import DualArray
+    from daskdual.dual import DualArray, DualNumber
     from daskdual.engine.planning.plan import Plan
     from daskdual.errors import (
         ConvergenceWarning,
@@ -33,7 +33,7 @@ if _typing.TYPE_CHECKING:
     from daskdual.linalg.error_estimates import Errors
     from daskdual.pca import PCA
     from daskdual.readers.matrices import open_dual
-    from daskdual.result import DualNumber, DualSVD
+    from daskdual.result import DualSVD
     from daskdual.stores.results import open_svd
     from daskdual.tables.centering import centered
     from daskdual.waves import Wave, find_waves

@@ -89,7 +89,7 @@ def test_dask_computes_it_beside_other_things():
 
     assert isinstance(computed.standard, np.ndarray)
     assert_close(parts(computed), parts(A * 2), tol=0)
-    assert untouched == A
+    assert untouched is A
     assert total == 3
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from daskdual.arrays.parts import Array
 from daskdual.decompose.arguments import checked_integer
-from daskdual.dual import DualArray, as_matrix, live_parts, matrix_shape
+from daskdual.dual import DualArray, DualNumber, as_matrix, live_parts, matrix_shape
 from daskdual.dual.labels import labels_of, matched
 from daskdual.engine.passes.comparison import Compare, Comparison, compare
 from daskdual.engine.passes.opening import open_operator
@@ -17,7 +17,7 @@ from daskdual.engine.sources.dask_arrays import needs_scheduler
 from daskdual.errors import InputError, InputTypeError
 from daskdual.linalg.modes import attainable_residual
 from daskdual.linalg.norms import Moments
-from daskdual.result import DualNumber, DualSVD
+from daskdual.result import DualSVD
 from daskdual.text.words import counted
 
 LEAST_FOR_BOUND = 2  # the paper's bound holds for a rank and an oversampling of at least this

@@ -3,33 +3,39 @@
 from __future__ import annotations
 
 import cmath
+import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from os import PathLike
 from typing import Any, SupportsIndex
 
 import dask
-import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from dask.utils import format_bytes
+from numpy.lib.array_utils import normalize_axis_tuple
 
-from daskdual.arrays.parts import Part, as_array, as_part, as_parts, joint_graph
-from daskdual.arrays.printing import printed, shape_in_words
-from daskdual.arrays.zeros import is_zeros, zeros_like
+from daskdual.arrays.parts import Part, as_array, as_part, as_parts
+from daskdual.arrays.zeros import zeros_like
+from daskdual.dual import rules
+from daskdual.dual.collection import Collection, is_lazy, is_ordinary, live_parts
 from daskdual.dual.description import Description, after_indexing, after_scaling
-from daskdual.dual.labels import common_labels, labelled_parts, labels_of, matched
-from daskdual.dual.table import table_of
+from daskdual.dual.labels import AxisLabels, axis_labels, common_labels, labelled_parts, matched
+from daskdual.dual.operators import Operators, Test
+from daskdual.dual.rules import Parts, Rule
+from daskdual.dual.summary import as_html, as_text
+from daskdual.dual.table import Labels
 from daskdual.errors import InputError, InputTypeError
-from daskdual.text.markup import html_table
+
+Axes = int | tuple[int, ...] | None
 
 
-class DualArray:
+class DualArray(Operators, Collection):
     """A matrix, vector or scalar of dual numbers: ``standard + infinitesimal·ε`` with ε² = 0.
 
     It is a Dask collection, lazy if either part is a Dask or a Zarr array. The operators
-    ``+ - * / @`` follow dual arithmetic, and take a plain array for one with no ε part.
+    ``+ - * / ** @`` and `abs` follow dual arithmetic, and take a plain array for one with no ε
+    part. Comparisons give an array of truth values: ``==`` needs both parts to be equal, and
+    ``<`` goes by the ε parts where the standard parts are equal.
 
     A matrix from `from_timeseries` carries its field: the grid, the times and the fit. A copy, a
     real multiple and a slice in time keep that. Any other operation gives a plain matrix.
@@ -52,18 +58,19 @@ class DualArray:
            [6., 8.]])
     """
 
-    __array_ufunc__ = None  # makes `ndarray @ dual` defer to this class
+    _index: Labels | None = None  # the labels of a vector
 
     def __init__(self, standard: Any, infinitesimal: Any = ...) -> None:
         # None is not the default, as it may be a part that is missing by mistake.
         given = [standard] if infinitesimal is ... else [standard, infinitesimal]
-        parts, table = labelled_parts(given)
+        parts, labels = labelled_parts(given)
         if infinitesimal is ...:
             A_s = as_part(*parts)
             self._parts = A_s, zeros_like(A_s)
         else:
             self._parts = as_parts(*parts)
-        self._field: Description | None = table
+        self._field: Description | None = None
+        with_labels(self, labels)
         self._variables: tuple[str, ...] = ()  # of the file that `open_dual` has read it from
 
     @property
@@ -95,13 +102,20 @@ class DualArray:
     @property
     def T(self) -> DualArray:
         """The transpose."""
-        return with_field(self._map(lambda part: part.T), common_labels(labels_of(self)[::-1]))
+        return with_labels(self._map(lambda part: part.T), axis_labels(self)[::-1])
 
     @property
     def H(self) -> DualArray:
         """The conjugate transpose."""
-        A = self.T
-        return with_field(A._map(lambda part: part.conj()), A._field) if A.dtype.kind == "c" else A
+        return self.T.conj() if self.dtype.kind == "c" else self.T
+
+    def sum(self, axis: Axes = None, *, keepdims: bool = False) -> DualArray:
+        """The sum of all entries, or along an `axis`, which `keepdims` keeps with length 1."""
+        return self._reduced(np.sum, axis, keepdims=keepdims)
+
+    def mean(self, axis: Axes = None, *, keepdims: bool = False) -> DualArray:
+        """The mean of all entries, or along an `axis`, which `keepdims` keeps with length 1."""
+        return self._reduced(np.mean, axis, keepdims=keepdims)
 
     def compute(self, **options: Any) -> DualArray:
         """Compute both parts, and return them in NumPy arrays. Options go to Dask."""
@@ -116,8 +130,8 @@ class DualArray:
             from daskdual.jobs import methods
 
             methods.require_room_to_form(self.standard)
-        A = DualArray(*form(*live_parts(self), **options))
-        return with_variables(with_field(A, self._field), self._variables)
+        A = self._from_parts(*form(*live_parts(self), **options))
+        return with_variables(A, self._variables)
 
     def to_zarr(
         self,
@@ -159,7 +173,7 @@ class DualArray:
     def _map(self, function: Callable[[Part], Part]) -> DualArray:
         return DualArray(*map(function, live_parts(self)))
 
-    def _apply(self, operation: Callable[[Any, Any], Any], operand: Any) -> DualArray:
+    def _linear(self, operation: Callable[[Any, Any], Any], operand: Any) -> DualArray:
         """Index both parts, scale them or multiply them, and keep a sparse one sparse."""
         if not is_lazy(self):
             return self._map(lambda part: operation(part, operand))
@@ -168,162 +182,148 @@ class DualArray:
         return self._map(lambda part: methods.keeping_sparse(operation, part, operand))
 
     def _scaled(self, factor: Any, *, divide: bool = False) -> DualArray:
-        multiple = self._apply(operator.truediv if divide else operator.mul, factor)
+        multiple = self._linear(operator.truediv if divide else operator.mul, factor)
         field = after_scaling(self._field, factor, divide=divide)
-        return with_field(multiple, field or common_labels(labels_of(self)))
+        return with_field(multiple, field) if field else with_labels(multiple, axis_labels(self))
+
+    def _reduced(self, function: Callable[..., Part], axis: Axes, *, keepdims: bool) -> DualArray:
+        axes = normalize_axis_tuple(range(self.ndim) if axis is None else axis, self.ndim)
+        labels = [
+            None if number in axes else each
+            for number, each in enumerate(axis_labels(self))
+            if keepdims or number not in axes
+        ]
+        return with_labels(self._map(partial(function, axis=axes, keepdims=keepdims)), labels)
 
     def __getitem__(self, index: Any) -> DualArray:
-        selection = self._apply(operator.getitem, index)
+        selection = self._linear(operator.getitem, index)
         return with_field(selection, after_indexing(self._field, index, shape=self.shape))
 
-    def __neg__(self) -> DualArray:
-        return self._scaled(-1)
+    def __len__(self) -> int:
+        if not self.ndim:
+            raise InputTypeError("a dual scalar has no length, and no entries to iterate over")
+        return self.shape[0]
 
-    def __add__(self, other: Any) -> DualArray:
-        B_s, B_i = self._parts_of_operand(other)
-        return self._outcome(other, self.standard + B_s, lambda: self.infinitesimal + B_i)
+    def __iter__(self) -> Iterator[DualArray]:
+        return (self[row] for row in range(len(self)))
 
-    def __sub__(self, other: Any) -> DualArray:
-        B_s, B_i = self._parts_of_operand(other)
-        return self._outcome(other, self.standard - B_s, lambda: self.infinitesimal - B_i)
-
-    def __rsub__(self, other: Any) -> DualArray:
-        return (-self).__add__(other)
+    def __hash__(self) -> int:
+        # Only an array of one entry can be equal to another in the sense that a set asks for.
+        if math.prod(self.shape) == 1:
+            raise InputTypeError("a DualArray of one entry is unhashable: use a DualNumber")
+        return id(self)
 
     def __mul__(self, other: Any) -> DualArray:
-        if _is_factor(other):
-            return self._scaled(other)
-        A_s, A_i = self._parts
-        B_s, B_i = self._parts_of_operand(other)
-        product = self._outcome(other, A_s * B_s, lambda: A_i * B_s + A_s * B_i)
-        return with_field(product, after_scaling(self._field, other) or product._field)
+        return self._scaled(other) if _is_factor(other) else super().__mul__(other)
 
     def __truediv__(self, other: Any) -> DualArray:
-        if _is_factor(other):
-            return self._scaled(other, divide=True)
-        B_s, B_i = self._parts_of_operand(other)
-        ratio = self.standard / B_s
-        quotient = self._outcome(other, ratio, lambda: (self.infinitesimal - ratio * B_i) / B_s)
-        field = after_scaling(self._field, other, divide=True)
-        return with_field(quotient, field or quotient._field)
+        return self._scaled(other, divide=True) if _is_factor(other) else super().__truediv__(other)
 
-    def __rtruediv__(self, other: Any) -> DualArray:
-        B_s, _ = self._parts_of_operand(other)  # a dual operand would have done the division
-        ratio = B_s / self.standard
-        return self._outcome(other, ratio, lambda: -ratio * self.infinitesimal / self.standard)
+    def _apply(self, rule: Rule, *others: Any, reflected: bool = False) -> Any:
+        operands = [self, *map(self._operand, others)]
+        parts = [Parts(each.standard, each.infinitesimal) for each in operands]
+        if reflected:
+            parts.reverse()
+        value = rule.value(*(each.standard for each in parts))
+        if all(map(_is_constant, operands)):
+            A = DualArray(value)
+        else:
+            A = DualArray(value, rule.derivative(value, *parts))
+        whole = [each for each in operands if isinstance(each, DualArray) and each.shape == A.shape]
+        return with_labels(A, *map(axis_labels, whole))
 
-    def _outcome(self, other: Any, standard: Part, infinitesimal: Callable[[], Part]) -> DualArray:
-        """The result of an operation, whose ε part is worked out only if an operand has one."""
-        is_dual = not (is_ordinary(self) and is_ordinary(other))
-        A = DualArray(standard, infinitesimal()) if is_dual else DualArray(standard)
-        whole = [each for each in (self, other) if table_of(each) and each.shape == A.shape]
-        return with_field(A, common_labels(*map(labels_of, whole)))
+    def _compare(self, test: Test, other: Any) -> Any:
+        other = self._operand(other)
+        return test(Parts(*self._parts), Parts(other.standard, other.infinitesimal))
 
-    __radd__ = __add__
-    __rmul__ = __mul__
+    def _operand(self, other: Any) -> DualArray | Parts:
+        """The other side of an elementwise operation, in the order of this array's labels."""
+        if isinstance(other, int | float | complex):
+            return Parts(other, 0)
+        if isinstance(other, Operators) and not isinstance(other, DualArray):
+            return other._only_entry()
+        other = matched(other, axis_labels(self), "the operand")
+        operand = other if isinstance(other, DualArray) else DualArray(as_array(other))
+        try:
+            np.broadcast_shapes(self.shape, operand.shape)
+        except ValueError:
+            raise InputError(f"shapes {self.shape} and {operand.shape} do not match") from None
+        return operand
+
+    def _only_entry(self) -> Parts:
+        if math.prod(self.shape) != 1:
+            raise InputTypeError(
+                f"a DualArray of shape {self.shape} is no single number or truth value: take one "
+                "entry, or compare it and use `.any()` or `.all()`"
+            )
+        return Parts(*(part.item() for part in self.compute()._parts))
 
     def __matmul__(self, other: Any) -> DualArray:
-        other = matched(other, labels_of(self)[1:], "the right operand", from_first=True)
+        other = matched(other, axis_labels(self)[-1:], "the right operand", from_first=True)
         if not isinstance(other, DualArray):
-            other = as_array(other)
+            other = _matrix_operand(other)
         if self.ndim == 0 or other.ndim == 0 or self.shape[-1] != other.shape[0]:
             raise InputError(f"shapes {self.shape} and {other.shape} cannot be multiplied")
         B_s = other.standard if isinstance(other, DualArray) else other
-        product = self._apply(operator.matmul, B_s)
+        product = self._linear(operator.matmul, B_s)
         if is_ordinary(other):
             return product
-        of_B_i = DualArray(self.standard)._apply(operator.matmul, other.infinitesimal)
+        of_B_i = DualArray(self.standard)._linear(operator.matmul, other.infinitesimal)
         return DualArray(product.standard, product.infinitesimal + of_B_i.standard)
 
     def __rmatmul__(self, other: Any) -> DualArray:
-        other = matched(other, labels_of(self)[:1], "the left operand")
-        return self.T.__matmul__(as_array(other).T).T
-
-    def _parts_of_operand(self, other: Any) -> tuple[Any, Any]:
-        """The two parts of the other side of an elementwise operation."""
-        if isinstance(other, int | float | complex):
-            return other, 0  # a Python scalar must not widen float32
-        other = matched(other, labels_of(self), "the operand")
-        if not isinstance(other, DualArray):
-            other = as_array(other)
-            other = DualArray(other, np.zeros_like(other))
-        try:
-            np.broadcast_shapes(self.shape, other.shape)
-        except ValueError:
-            raise InputError(f"shapes {self.shape} and {other.shape} do not match") from None
-        return other.standard, other.infinitesimal
+        other = matched(other, axis_labels(self)[:1], "the left operand")
+        return self.T.__matmul__(_matrix_operand(other).T).T
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         if is_ordinary(self):  # whose zeros would be written out, and no longer be known
-            return DualArray, (self.standard,), {"_field": self._field}
+            return DualArray, (self.standard,), {"_field": self._field, "_index": self._index}
         return super().__reduce_ex__(protocol)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
         raise InputTypeError("a DualArray has two parts: take `.standard` or `.infinitesimal`")
 
     def __repr__(self) -> str:
-        heading = f"shape={self.shape}, dtype={self.dtype}"
-        if is_lazy(self):
-            return f"DualArray({heading}, chunks={self.standard.chunksize})"
-        standard = printed(self.standard, prefix="  standard=")
-        infinitesimal = printed(self.infinitesimal, prefix="  infinitesimal=")
-        return f"DualArray({heading},\n{standard},\n{infinitesimal})"
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        rows = array_rows(self)
-        if not is_lazy(self):
-            rows.append(("A_s", printed(self.standard)))
-            rows.append(("A_i", printed(self.infinitesimal)))
-        return html_table("DualArray: A_s + A_i ε", rows)
+        return as_html(self)
 
-    # Dask's collection protocol.
-
-    __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
-    __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
-
-    def __dask_graph__(self) -> HighLevelGraph | None:
-        if not is_lazy(self):
-            return None
-        return joint_graph(live_parts(self))
-
-    def __dask_keys__(self) -> list[Any]:
-        return [part.__dask_keys__() for part in live_parts(self)]
-
-    def __dask_layers__(self) -> tuple[str, ...]:
-        return tuple(part.name for part in live_parts(self))
-
-    def __dask_tokenize__(self) -> str:
-        return tokenize("DualArray", *self._parts)
-
-    def __dask_postcompute__(self) -> tuple[Any, ...]:
-        return _finalize, ([part.__dask_postcompute__() for part in live_parts(self)], self._field)
-
-    def __dask_postpersist__(self) -> tuple[Any, ...]:
-        return _rebuild, ([part.__dask_postpersist__() for part in live_parts(self)], self._field)
+    @property
+    def _from_parts(self) -> Callable[..., DualArray]:
+        return partial(_described, field=self._field, index=self._index)
 
 
 def _is_factor(x: Any) -> bool:
     """Whether this is a number that zeros can be multiplied and divided by, and stay zeros."""
+    if isinstance(x, np.ndarray) and not x.ndim:
+        x = x[()]
     return isinstance(x, int | float | complex | np.number) and x != 0 and cmath.isfinite(x)
 
 
-def _finalize(
-    blocks: Sequence[Any], recipes: Sequence[Any], field: Description | None
-) -> DualArray:
-    """Assemble the computed blocks of each part, by the function and arguments that Dask gave."""
-    parts = [
-        assemble(part_blocks, *arguments)
-        for part_blocks, (assemble, arguments) in zip(blocks, recipes, strict=True)
-    ]
-    return with_field(DualArray(*parts), field)
+def _described(*parts: Part, field: Description | None, index: Labels | None) -> DualArray:
+    return with_field(with_labels(DualArray(*parts), [index]), field)
 
 
-def _rebuild(
-    graph: Any, recipes: Sequence[Any], field: Description | None, **options: Any
-) -> DualArray:
-    """Put each part on a persisted graph, by the function and arguments that Dask gave."""
-    parts = [rebuild(graph, *arguments, **options) for rebuild, arguments in recipes]
-    return with_field(DualArray(*parts), field)
+def _is_constant(operand: DualArray | Parts) -> bool:
+    """Whether an operand is known to have no ε part: it is ordinary, or a plain number."""
+    if isinstance(operand, DualArray) and (operand.ndim or is_lazy(operand)):
+        return is_ordinary(operand)
+    return bool(operand.infinitesimal == 0)
+
+
+def _matrix_operand(x: Any) -> Part:
+    """A plain operand of ``@``. A dual number must not pass for a vector of two entries."""
+    if isinstance(x, Operators):
+        raise InputError("a dual number is no matrix or vector: multiply by it with `*`")
+    return as_array(x)
+
+
+def with_labels(A: DualArray, *candidates: AxisLabels) -> DualArray:
+    """Give each axis of a new array the first labels that there are for it, and return it."""
+    if A.ndim == 1:
+        A._index = next((each[0] for each in candidates if each and each[0] is not None), None)
+    return with_field(A, common_labels(*candidates))
 
 
 def with_field(A: DualArray, field: Description | None) -> DualArray:
@@ -336,36 +336,3 @@ def with_variables(A: DualArray, names: tuple[str, ...]) -> DualArray:
     """Say which variables of a file a new matrix holds, and return it."""
     A._variables = names
     return A
-
-
-def is_lazy(A: DualArray) -> bool:
-    """Whether the parts are Dask arrays."""
-    return isinstance(A.standard, da.Array)
-
-
-def is_ordinary(A: object) -> bool:
-    """Whether an array or a number is known to have no ε part."""
-    return not isinstance(A, DualArray) or is_zeros(A.infinitesimal)
-
-
-def live_parts(A: DualArray) -> tuple[Part, ...]:
-    """The parts that hold values: both, or A_s alone of an ordinary array."""
-    return (A.standard,) if is_ordinary(A) else (A.standard, A.infinitesimal)
-
-
-def array_rows(A: DualArray) -> list[tuple[str, str]]:
-    """Describe an array in labelled lines. Nothing is computed."""
-    size = format_bytes(sum(part.nbytes for part in live_parts(A)))
-    rows = [
-        ("shape", f"{shape_in_words(A.shape)} {A.dtype}"),
-        ("size", f"{size}, with no ε part" if is_ordinary(A) else f"{size} in both parts"),
-        (
-            "chunks",
-            shape_in_words(A.standard.chunksize) if is_lazy(A) else "none: it is in memory",
-        ),
-    ]
-    if A._variables:
-        rows.append(("variable", ", ".join(A._variables)))
-    if A._field:
-        rows += A._field.describe()
-    return rows

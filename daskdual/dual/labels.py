@@ -9,6 +9,7 @@ import numpy as np
 
 from daskdual.arrays.parts import MOST_LOADED_BYTES, Array
 from daskdual.arrays.zeros import is_zeros
+from daskdual.dual.collection import Collection
 from daskdual.dual.frames import Labelled, as_frame, frame_values, is_numbering
 from daskdual.dual.table import Labels, Table, table_of
 from daskdual.errors import InputError
@@ -24,12 +25,17 @@ def labels_of(carrier: Any) -> tuple[Labels | None, Labels | None]:
     return (table.rows, table.columns) if table else (None, None)
 
 
+def axis_labels(A: Any) -> AxisLabels:
+    """The labels along each axis of a dual array."""
+    return (A._index,) if A.ndim == 1 else labels_of(A)[: A.ndim]
+
+
 def labelled(x: Any) -> Labelled:
     """The values of a frame, or any other array as it is, with the labels that it has."""
     if (frame := as_frame(x)) is not None:
         return frame_values(frame)
-    if table_of(x):
-        return Labelled(x, labels=labels_of(x))
+    if isinstance(x, Collection) and any(each is not None for each in axis_labels(x)):
+        return Labelled(x, labels=tuple(axis_labels(x)))
     if _is_data_array(x):
         return Labelled(x, labels=tuple(map(x.indexes.get, x.dims)))
     return Labelled(x, labels=())
@@ -39,18 +45,20 @@ def _is_data_array(x: Any) -> bool:
     return hasattr(type(x), "indexes") and hasattr(type(x), "data")
 
 
-def labelled_parts(parts: Sequence[Any]) -> tuple[list[Any], Table | None]:
+def labelled_parts(parts: Sequence[Any]) -> tuple[list[Any], AxisLabels]:
     """One or two parts of a dual array, in the order of the first, and the labels that they give.
 
     Parts of xarray's alone are left as they are, since they are matched by their dimensions.
     """
     found = [labelled(part) for part in parts]
     if all(_is_data_array(each.values) or not each.labels for each in found):
-        return [_as_one_array(each.values) for each in found], None
+        return [_as_one_array(each.values) for each in found], ()
     first, *others = found
     values = [first.values]
     values += [_reordered(each, first.labels, "the infinitesimal part") for each in others]
-    return list(map(_as_one_array, values)), common_labels(*(each.labels for each in found))
+    by_axis = zip(*(each.labels for each in found if each.labels), strict=False)
+    labels = [next((each for each in axis if each is not None), None) for axis in by_axis]
+    return list(map(_as_one_array, values)), labels
 
 
 def _as_one_array(part: Any) -> Any:

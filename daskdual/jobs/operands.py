@@ -62,7 +62,7 @@ def described_like(f: DualSVD, derivative: DualSVD, *, change: DualArray | None)
             "table: for a change dX to the raw table, pass centered((X, dX), ...).infinitesimal"
         )
     means, deviations = (
-        vector and DualArray(vector.standard, np.full(vector.shape, np.nan))
+        None if vector is None else DualArray(vector.standard, np.full(vector.shape, np.nan))
         for vector in (table.means, table.deviations)
     )
     return replace(derivative, _field=replace(table, means=means, deviations=deviations))

@@ -86,12 +86,7 @@ class Modes(NamedTuple):
     def repeated_value_at(self, rank: int) -> slice | None:
         """The repeated singular value that a rank cuts through, if any."""
         significant = self.leading(rank=None)
-        worse_of_neighbours = np.maximum(significant.residuals[:-1], significant.residuals[1:])
-        blur = VALUE_ERROR * np.minimum(worse_of_neighbours, MAX_BLURRING_RESIDUAL) ** 2
-        for cluster in repeated_values(significant.S, blur):
-            if cluster.start < rank < cluster.stop:
-                return cluster
-        return None
+        return repeated_value_at(significant.S, significant.residuals, rank=rank)
 
     def is_whole(self, cluster: slice) -> bool:
         """Whether a repeated singular value is known to have no more modes than this cluster."""
@@ -104,6 +99,16 @@ class Modes(NamedTuple):
             return True
         following_at_most = self.S[following] * (1 + self.residuals[following])
         return bool(following_at_most < self.S[following - 1])
+
+
+def repeated_value_at(S: Array, residuals: Array, *, rank: int) -> slice | None:
+    """The repeated value that a rank cuts through, if any, among values that residuals blur."""
+    worse_of_neighbours = np.maximum(residuals[:-1], residuals[1:])
+    blur = VALUE_ERROR * np.minimum(worse_of_neighbours, MAX_BLURRING_RESIDUAL) ** 2
+    for cluster in repeated_values(S, blur):
+        if cluster.start < rank < cluster.stop:
+            return cluster
+    return None
 
 
 def _norms_outside(W: Array, V: Array) -> Array:

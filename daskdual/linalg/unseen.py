@@ -89,6 +89,24 @@ class Unseen(NamedTuple):
             total=math.hypot(self.total, scale * float(np.linalg.norm(now_dropped))),
         )
 
+    def truncated(self, S: Array, rank: int) -> "Unseen":
+        """The bounds once all but the first modes, of those with the values S, are dropped too."""
+        scale = max(float(S[0]), self.dropped)  # in whose units no square overflows
+        before = (self.dropped / scale) ** 2
+        bound = before * self.leak
+        coupling = bound[:rank, rank:]
+        in_rest = bound[rank:, rank:] + np.diag((S[rank:].astype(float) / scale) ** 2)
+        # Any b² above the rest leaves room for a Schur complement, as in an update.
+        after = max(_largest_eigenvalue(in_rest), before) + frobenius(coupling)
+        after *= 1 + ROUNDING * len(S) * float(np.finfo(float).eps)
+        room = after * np.eye(len(in_rest)) - in_rest
+        in_kept = bound[:rank, :rank] + coupling @ np.linalg.solve(room, adjoint(coupling))
+        return self._replace(
+            dropped=scale * math.sqrt(after),
+            leak=in_kept / after,
+            total=math.hypot(self.total, *S[rank:]),
+        )
+
     def turned(self, phases: Array) -> "Unseen":
         """The bounds once each column of U is multiplied by a sign or a phase."""
         return self._replace(leak=phases.conj()[:, None] * self.leak * phases)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import dask
 import numpy as np
@@ -14,11 +14,13 @@ from daskdual.arrays.held import awaiting_tasks, require_open_client
 from daskdual.arrays.limits import MEMORY_LIMIT
 from daskdual.arrays.parts import Array
 from daskdual.dual import DualArray, is_lazy
+from daskdual.dual import DualNumber as DualNumber  # older pickles look for it here
 from daskdual.dual.description import Description
-from daskdual.errors import TooLargeError
+from daskdual.errors import InputError, InputTypeError, TooLargeError
 from daskdual.linalg.error_estimates import Errors
 from daskdual.linalg.lift import Form
 from daskdual.linalg.unseen import Unseen
+from daskdual.result import inverse, truncation
 from daskdual.result.advice import note_rows
 from daskdual.result.quality import Quality
 from daskdual.result.summary import abridged, summary_rows
@@ -26,18 +28,6 @@ from daskdual.text.markup import html_table
 
 SEPARATING_GAP = 0.01  # the relative gap under which two singular values are not told apart
 COPIES_TO_GATHER = 2  # of a lazy factor: its chunks, and the array that they make
-
-
-class DualNumber(NamedTuple):
-    """A real dual number, ``standard + infinitesimal·ε``."""
-
-    standard: float
-    infinitesimal: float
-
-    def __repr__(self) -> str:
-        standard = float(f"{self.standard:.6g}")
-        infinitesimal = float(f"{self.infinitesimal:.6g}")
-        return f"DualNumber({standard=}, {infinitesimal=})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,6 +137,62 @@ class DualSVD:
     def reconstruct(self) -> DualArray:
         """The product U diag(S) V*, lazy if a factor is."""
         return (self.U * self.S) @ self.V.H
+
+    def truncate(self, rank: int) -> DualSVD:
+        """The leading modes, as a result of that rank with its own errors. A is not read.
+
+        True derivatives, which a decomposition with all its modes has too, stay true derivatives.
+        Other ε parts become those of the best approximation at the new rank. RE2 is unknown after
+        ``derivative=True`` at a rank under that of A_s. A lazy dual factor is read twice.
+
+        Parameters
+        ----------
+        rank : int
+            How many modes to keep.
+
+        Raises
+        ------
+        ExistenceError
+            If the rank cuts through a repeated singular value, after ``derivative=True``. Without
+            that, it is a `RankWarning`.
+        """
+        if isinstance(rank, bool) or not hasattr(rank, "__index__"):
+            raise InputTypeError(f"rank must be a whole number, but is {rank!r}")
+        if not 1 <= rank <= self.rank:
+            raise InputError(f"rank {rank} is out of range: choose one from 1 to {self.rank}")
+        self._require_factors()
+        return self if rank == self.rank else truncation.truncated(self, int(rank))
+
+    def pinv(self) -> DualArray:
+        """The n × m pseudo-inverse at this rank, with its derivative along A_i.
+
+        It is lazy if a factor is, or if it is too large for memory. It warns as `solve` does.
+        """
+        self._require_factors()
+        return inverse.pseudo_inverse(self)
+
+    def solve(self, b: Any) -> DualArray:
+        """The x of least norm that minimises ‖A x − b‖ at this rank, with its derivative.
+
+        Parameters
+        ----------
+        b : DualArray, array, data frame or (array, array)
+            A vector or a matrix with a row for each of A, matched by labels if both have them.
+
+        Returns
+        -------
+        DualArray
+            Lazy if b or a factor is. The pseudo-inverse is not formed.
+
+        Warns
+        -----
+        RankWarning
+            If the ε part is no derivative, as modes were left out without ``derivative=True``.
+        ConvergenceWarning
+            If some modes did not converge.
+        """
+        self._require_factors()
+        return inverse.solve(self, b)
 
     def compute(self, **options: Any) -> DualSVD:
         """Return a copy of the result whose factors are NumPy arrays. Options go to Dask."""

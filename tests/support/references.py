@@ -44,6 +44,15 @@ def optimum(A, r):
     return standard, infinitesimal
 
 
+def central_difference(function, *operands, step=1e-6):
+    """The value of a function of plain arrays, and its derivative along the operands' ε parts."""
+
+    def at(h):
+        return function(*(standard + h * change for standard, change in map(parts, operands)))
+
+    return at(0), (at(step) - at(-step)) / (2 * step)
+
+
 def lapack(A_s, like):
     """LAPACK's leading U, S and V, at the rank of the result `like` and with its phases."""
     U, S, Vh = np.linalg.svd(A_s, full_matrices=False)
