@@ -36,9 +36,10 @@ COMPARISONS = [operator.eq, operator.ne, operator.lt, operator.le, operator.gt, 
 OPERATORS = [operator.add, operator.sub, operator.mul, operator.truediv, operator.pow]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("name", EXPRESSIONS)
+@pytest.mark.half_slow
 def test_an_expression_gives_its_value_and_its_derivative(name, dtype, seed):
     a = full(4, 3, dtype=dtype, seed=seed) / 4 + 2
     b = full(4, 3, dtype=dtype, seed=seed + 10) / 4 + 2

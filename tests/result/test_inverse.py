@@ -45,6 +45,7 @@ def assert_inverts(f, A):
 @pytest.mark.parametrize("form", EXACT)
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.half_slow
 def test_at_full_and_at_truncated_rank(shape, dtype, form):
     A = decaying(*shape, power=1.0, dtype=dtype)
     b = full(shape[0], 1, dtype=dtype, seed=5)[:, 0]
@@ -58,6 +59,7 @@ def test_at_full_and_at_truncated_rank(shape, dtype, form):
 
 @pytest.mark.parametrize("form", EXACT)
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.half_slow
 def test_lazy_and_stored_factors(shape, form, tmp_path):
     A = decaying(*shape, power=1.0, dtype="complex128")
     f = EXACT[form](chunked(A, chunks=12))
