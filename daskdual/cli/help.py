@@ -26,6 +26,10 @@ EXAMPLES = {
             arguments='svd "sst_*.nc" modes.zarr --time time --center --weights coslat --rank 6',
         ),
         Example(
+            aim="The modes of an ensemble, with its members pooled and no ε part",
+            arguments="svd runs.nc modes.zarr --time member,time --ordinary --center --rank 6",
+        ),
+        Example(
             aim="How the SVD of the matrix K responds to a change dK",
             arguments="svd model.mat response.zarr --variable K,dK --derivative --rank 5",
         ),

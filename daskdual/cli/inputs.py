@@ -57,7 +57,9 @@ def _reading_flags() -> Signature:
             "field: its files, or its variable in the input.",
             "PATH",
         ),
-        "ordinary": Flag(bool, "Take the input as one plain matrix, with no ε part."),
+        "ordinary": Flag(
+            bool, "Take the input as one plain matrix, or with --time as a field, with no ε part."
+        ),
     }
     purposes = dict.fromkeys([*flags, *MATRIX_FLAGS], Purpose.INPUT)
     purposes |= dict.fromkeys(CENTERING_FLAGS, Purpose.CENTERING)

@@ -204,6 +204,7 @@ def svd(
     update = Update(
         place=storage.place(source),
         infinitesimal=reading.infinitesimal,
+        ordinary=reading.ordinary,
         flags=reading.field_flags,
         form=form,
         options=options,

@@ -130,10 +130,12 @@ def may_have_gap_at_join(steps: NewSteps, *, start: int) -> bool:
         return False
     if steps.gaps[start]:
         return True
+    if steps.times and not steps.go_by_times:  # any new sample may lie next to any old one
+        return bool(field.filled or steps.gaps.any())
     if not field.filled:
         return False
     # A result does not know where its gaps were, so only the input can show that.
-    if not (start and steps.times and field.time_axis.times):
+    if not (start and steps.go_by_times):
         return True
     if steps.nearest_column(start - 1) != len(field.time_axis) - 1:
         return True

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -17,13 +18,15 @@ from daskdual.fields.dates import has_dates, in_units_of
 from daskdual.fields.field import Field
 from daskdual.fields.matching import open_on_grids
 from daskdual.fields.options import FieldOptions
+from daskdual.fields.pool import Pool
 from daskdual.fields.preprocessing.gaps import GapPlaces
 from daskdual.fields.reading.alignment import indices_of
 from daskdual.fields.reading.data import FieldData
 from daskdual.fields.reading.empty_steps import at_steps
 from daskdual.fields.reading.inputs import FieldInput
 from daskdual.fields.reading.text_dates import as_counts
-from daskdual.fields.reading.variable import FieldVariable
+from daskdual.fields.reading.variable import FieldVariable, taken
+from daskdual.fields.time_axis import TimeAxis
 from daskdual.readers.variables import Coordinate
 from daskdual.text.words import counted
 
@@ -62,10 +65,7 @@ class ChangeData(FieldData):
             mask_invalid=False,
         )
         try:
-            data = open_on_grids(change, field, options=options, any_name=True)
-            for variable, grid in zip(data.variables, field.grids, strict=True):
-                if difference := variable.grid().difference(grid):
-                    raise InputError(f"it differs in {difference}. Convert it to match")
+            data = _open_for_members(change, field, options)
             variables = [_at_times_of(field, variable) for variable in data.variables]
         except InputError as error:
             axes = 0 if np.isscalar(change) else getattr(change, "ndim", np.inf)
@@ -121,37 +121,104 @@ def variables_named(change: Any, x: Any) -> list[str] | None:
     return None
 
 
+def _open_for_members(change: Any, field: Field, options: FieldOptions) -> FieldData:
+    """Open a change. That to an ensemble may have members too, or be one record for them all."""
+    pool = field.time_axis.pool
+    if pool is None:
+        return _open(change, field, options)
+    try:
+        return _open(change, field, replace(options, members=pool.given))
+    except InputError as as_ensemble:
+        with suppress(InputError):
+            data = _open(change, field, options)
+            if data.first.time_dim != pool.dim:
+                return data
+        raise InputError(
+            f"it must have the field's grid and times, with its members or without ({as_ensemble})"
+        ) from None
+
+
+def _open(change: Any, field: Field, options: FieldOptions) -> FieldData:
+    data = open_on_grids(change, field, options=options, any_name=True)
+    for variable, grid in zip(data.variables, field.grids, strict=True):
+        if difference := variable.grid().difference(grid):
+            raise InputError(f"it differs in {difference}. Convert it to match")
+    return data
+
+
 def _at_times_of(field: Field, variable: FieldVariable) -> FieldVariable:
     """A variable at the steps of a field: by their times or, if either has none, by position."""
-    wanted = field.time_axis.times
-    times = variable.times
-    steps = len(field.time_axis)
-    if wanted is None or times is None:
-        if variable.steps not in (1, steps):
-            raise InputError(
-                f"it has {counted(variable.steps, 'step')} against {steps:,}: give it a step for "
-                "each, or pass one map for them all"
-            )
+    time_axis = field.time_axis
+    wanted = time_axis.times
+    if variable.steps == 1 and not variable.members and not (wanted and variable.times):
         return variable
+    if time_axis.pool:
+        indices = _indices_in_ensemble(variable, time_axis=time_axis, pool=time_axis.pool)
+    else:
+        indices = _indices_in_record(variable, wanted=wanted, steps=np.arange(len(time_axis)))
+    if np.array_equal(indices, np.arange(variable.steps)):
+        return variable
+    if (np.diff(indices) > 0).all():
+        return replace(at_steps(variable, indices), numbers=None)
+    data = variable.array.array()[(slice(None),) * variable.axis + (indices,)]
+    coordinates = {
+        name: taken(each, variable.time_dim, indices)
+        for name, each in variable.array.coordinates.items()
+    }
+    array = replace(variable.array, data=data, coordinates=coordinates, bounds={})
+    return FieldVariable(array=array, axis=variable.axis)
+
+
+def _indices_in_record(record: FieldVariable, *, wanted: Coordinate | None, steps: Array) -> Array:
+    """Where a record has some times or, if either has none, the steps of some rising numbers."""
+    times = record.times
+    if wanted is None or times is None:
+        if record.steps != steps[-1] + 1:
+            raise InputError(
+                f"it has {counted(record.steps, 'step')} against {steps[-1] + 1:,}: give it a step "
+                "for each, or pass one map for them all"
+            )
+        return steps
 
     own = _in_units_of(times, wanted)
     if same_values(own.values, wanted.values):
-        return variable
-    indices = indices_of(wanted, among=own, name=field.time_axis.dim)
+        return np.arange(record.steps)
+    indices = indices_of(wanted, among=own, name=record.time_dim)
     if indices is None:
         remedy = "give it the field's times"
-        if variable.steps == 1:
+        if record.steps == 1:
             remedy += ", or drop its time to take it for all steps"
         raise InputError(
             f"it has {_span(times)}, and the field has {_span(wanted)}, not all of which are among "
             f"them: {remedy}"
         )
-    if (np.diff(indices) > 0).all():
-        return replace(at_steps(variable, indices), numbers=None)
-    data = variable.array.array()[(slice(None),) * variable.axis + (indices,)]
-    coordinates = {**variable.grid().coordinates, variable.time_dim: wanted}
-    array = replace(variable.array, data=data, coordinates=coordinates, bounds={})
-    return FieldVariable(array=array, axis=variable.axis)
+    return indices
+
+
+def _indices_in_ensemble(variable: FieldVariable, *, time_axis: TimeAxis, pool: Pool) -> Array:
+    """Where a variable has each step of a pool. One without members serves for all of them."""
+    members = variable.members
+    record = members.record if members else variable
+    (numbers, of_members, member), (steps, of_times, time) = pool.distinct()
+    wanted = time_axis.times and taken(time_axis.times, time_axis.dim, of_times)
+    indices: Array = _indices_in_record(record, wanted=wanted, steps=steps)[time]
+    if members is None:
+        return indices
+
+    first_steps = np.arange(0, variable.steps, record.steps)
+    own = taken(variable.array.coordinates[members.dim], variable.time_dim, first_steps)
+    labels = taken(time_axis.coordinates[pool.dim], time_axis.dim, of_members)
+    has_labels = members.dim in record.array.coordinates
+    if has_labels and not same_values(own.values, labels.values):
+        places = indices_of(labels, among=own, name=pool.dim)
+    else:
+        places = np.arange(len(numbers)) if len(first_steps) == len(numbers) else None
+    if places is None:
+        raise InputError(
+            f"it has the members {own.values}, and the field has {labels.values}: give it those "
+            f"or, for one change to them all, drop {pool.dim!r}"
+        )
+    return np.asarray(first_steps[places[member]] + indices)
 
 
 def _in_units_of(times: Coordinate, wanted: Coordinate) -> Coordinate:

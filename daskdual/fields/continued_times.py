@@ -7,6 +7,7 @@ import numpy as np
 
 from daskdual.arrays.parts import same_values
 from daskdual.errors import InputError
+from daskdual.fields.axes import is_numeric
 from daskdual.fields.dates import elapsed_since_first, exact_times, joined_times
 from daskdual.fields.new_steps import NewSteps
 from daskdual.fields.reading.joining import joined_coordinates
@@ -25,7 +26,7 @@ def continued_time_axis(steps: NewSteps, start: int) -> TimeAxis:
     old = steps.field.time_axis
     new = steps.time_axis(start)
     max_step = steps.field.options.max_step
-    if steps.times and len(new):
+    if steps.go_by_times and len(new):
         _check_first_new_step(steps, start)
 
     if not len(new):
@@ -42,7 +43,9 @@ def continued_time_axis(steps: NewSteps, start: int) -> TimeAxis:
         bounds=bounds,
         next_time_offset=None,
     )
-    if whole.times and not steps.field.options.dt:  # all the times show their rounding best
+    if (
+        whole.instants and whole.times and not steps.field.options.dt
+    ):  # all the times show their rounding best
         whole = replace(whole, elapsed=elapsed_since_first(whole.times, whole.bounds))
 
     known_breaks = list(old.breaks)
@@ -50,7 +53,11 @@ def continued_time_axis(steps: NewSteps, start: int) -> TimeAxis:
         run_starts = steps.data.run_starts()
         known_breaks += [len(old) + step - start for step in run_starts if step >= start]
     breaks = find_breaks(
-        whole.elapsed, max_step=max_step, known=known_breaks, unit=old.unit, first_new=len(old)
+        whole.elapsed,
+        options=steps.field.options,
+        known=known_breaks,
+        unit=old.unit,
+        first_new=len(old),
     )
     return replace(whole, breaks=breaks)
 
@@ -78,6 +85,6 @@ def _in_dtypes_of(old: TimeAxis, new: TimeAxis) -> dict[str, Coordinate]:
     """The coordinates of new steps, with their times as integers if they and the old ones are."""
     coordinates = dict(new.coordinates)
     were_integers = old.times is not None and old.times.values.dtype.kind in "iu"
-    if were_integers and new.times and not (new.times.values % 1).any():
+    if were_integers and new.times and is_numeric(new.times) and not (new.times.values % 1).any():
         coordinates[new.dim] = new.times._replace(values=new.times.values.astype(int))
     return coordinates

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskdual.arrays.parts import Array
-from daskdual.dual import DualArray
+from daskdual.dual import DualArray, is_ordinary
 from daskdual.errors import DriftWarning, warn
 from daskdual.fields.field import require_field
 from daskdual.fields.projection import inner_products
@@ -30,6 +30,8 @@ def with_phases_of(before: DualSVD, updated: DualSVD) -> DualSVD:
     phases = np.where(matches == 0, 1, np.sign(matches).conj()).astype(updated.U.dtype)
 
     def turned(factor: DualArray) -> DualArray:
+        if is_ordinary(factor):
+            return DualArray(factor.standard * phases)
         return DualArray(factor.standard * phases, factor.infinitesimal * phases)
 
     quality = updated._quality._replace(unseen=updated._unseen.turned(phases))

@@ -85,6 +85,22 @@ class Field:
         return self.time_axis.unit if self.infinitesimal == "time" else None
 
     @property
+    def why_no_waves(self) -> str | None:
+        """What keeps waves from being sought in the field, with the remedy, if anything does."""
+        if self.infinitesimal != "time":
+            has = "a change of your own as its A_i" if self.infinitesimal else "no A_i"
+            return (
+                f"waves need the time derivative, and this field has {has}: decompose it without "
+                '--ordinary or --infinitesimal (with infinitesimal="time" in Python)'
+            )
+        if self.time_axis.member_starts:
+            return (
+                "waves need one record, and a wave's phase does not go on from one member of an "
+                "ensemble to the next: decompose one member at a time"
+            )
+        return None
+
+    @property
     def removed_rank(self) -> int:
         """How many directions in time A_s lacks, because they were taken off every point."""
         if not self.preprocessor.refits_on_update:
@@ -179,6 +195,8 @@ class Field:
             if grid.weights is not None:
                 notes.append("weighted")
             lines.append(("field", ", ".join(notes)))
+        if pool := self.time_axis.pool:
+            lines.append(("pooled", f"{counted(len(pool.starts) + 1, 'member')} along {pool.dim}"))
         if self.options.fills_gaps:
             lines.append(("gaps", self._describe_gaps()))
         if self.infinitesimal:

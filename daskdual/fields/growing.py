@@ -124,11 +124,12 @@ class GrowingRecord:
             C = project(kept.U, A_i)
             return LiftProducts(T=T.Q_times(A_i @ kept.V), C=C, A_i_norm=frobenius(C))
 
+        carried = time_derivative if self.new_steps.field.infinitesimal else None
         norm = math.hypot(self.unseen.total, frobenius(A_s))
         following = float(modes.S[rank]) if rank < modes.rank else None
         (updated,) = finish(
             T.operator,
-            Basis(Q_times=T.Q_times, modes=modes, norm=norm, carried=time_derivative),
+            Basis(Q_times=T.Q_times, modes=modes, norm=norm, carried=carried),
             rank=rank,
             form=f.form,
             quality=Quality(following=following, updates=f._quality.updates + 1),

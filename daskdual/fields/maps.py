@@ -32,7 +32,7 @@ NO_VARIANCE = 1e-30  # keeps the correlation of a constant course from being 0 /
 EFFECTIVE_STEPS_DIGITS = 2  # after the point; the estimate is no better than that
 # The names of a dimension whose numbers only tell its entries apart.
 UNORDERED = re.compile(
-    rf"({'|'.join(MEMBER_NAMES)}|ensemble|ens|model|subject)s?(_id)?", re.IGNORECASE
+    rf"({'|'.join(MEMBER_NAMES)}|ensemble|ens|model|subject|sample)s?(_id)?", re.IGNORECASE
 )
 
 
@@ -94,7 +94,8 @@ def _labelled(variables: dict[str, Any], f: DualSVD, *, attributes: dict[str, An
         attributes["filled"] = table.filled or None
     attributes["updates"] = f._quality.updates or None
     known = {name: item for name, item in attributes.items() if item is not None}
-    return xr.Dataset(variables, coords=coordinates, attrs=known)
+    dataset = xr.Dataset(variables, coords=coordinates, attrs=known)
+    return field.time_axis.unstack(dataset) if field else dataset
 
 
 def _table_coordinates(table: Table) -> dict[str, Any]:
@@ -201,7 +202,8 @@ def effective_steps(V: Part, time_axis: TimeAxis) -> Part:
     if _has_no_order(time_axis):
         return np.full(V.shape[1], float(len(V)))
     V = V - V.mean(axis=0)
-    covariance = (V[1:] * V[:-1].conj()).sum(axis=0)
+    follows = np.isin(np.arange(1, len(V)), time_axis.member_starts, invert=True)
+    covariance = (V[1:] * V[:-1].conj() * follows[:, None]).sum(axis=0)
     variance = (abs(V) ** 2).sum(axis=0)
     rho_squared = abs(covariance / (variance + NO_VARIANCE)) ** 2
     steps = len(V) * (1 - rho_squared) / (1 + rho_squared)
@@ -209,10 +211,14 @@ def effective_steps(V: Part, time_axis: TimeAxis) -> Part:
 
 
 def _has_no_order(time_axis: TimeAxis) -> bool:
-    """Whether the steps are labelled by words, or are the members of an ensemble."""
+    """Whether the steps are labelled by words, are members, or do not follow in time."""
+    if not time_axis.is_rising:
+        return True
     labels = time_axis.times
     if labels is None:
         return bool(UNORDERED.fullmatch(time_axis.dim))
+    if time_axis.unit == "steps" and not is_numeric(labels):  # which were only counted
+        return True
     names = time_axis.dim, labels.attributes.get("standard_name", "")
     is_member = any(UNORDERED.fullmatch(name) for name in names)
     return not time_score(time_axis.dim, labels) and (is_member or not is_numeric(labels))
@@ -278,13 +284,14 @@ def label_matrix(matrix: Part, field: Field | None, *, with_fit: bool) -> Any:
             attributes = {**grid.attributes, **attributes}
         else:
             maps = grid.to_maps(field.preprocessor.unscale(matrix, grid))
-        return xr.DataArray(
+        stacked = xr.DataArray(
             maps,
             coords=times | _grid_coordinates(grid, field),
             dims=(field.time_axis.dim, *grid.dims),
             name=grid.name,
             attrs=attributes,
         )
+        return field.time_axis.unstack(stacked)
 
     if len(field.grids) == 1:
         return variable(field.grids[0])

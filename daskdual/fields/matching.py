@@ -47,6 +47,11 @@ def open_like(
     data = open_on_grids(x, field, options=options, any_name=any_name)
     for variable, expected in zip(data.variables, field.grids, strict=True):
         grid = variable.grid()
+        if field.time_axis.pool and len(grid.dims) > len(expected.dims):
+            raise InputError(
+                f"the result has pooled the members along {field.time_axis.pool.dim!r}, and takes "
+                "further steps of one member at a time: select each in turn"
+            )
         if difference := grid.difference(expected):
             raise InputError(
                 f"{grid.name or 'the field'} is on another grid than the result: it differs "
@@ -77,9 +82,10 @@ def open_on_grids(x: Any, field: Field, *, options: FieldOptions, any_name: bool
         for name, coordinate in time_axis.coordinates.items()
         if name != time_axis.dim and _is_same(as_counts(coordinate), time_axis.times)
     ]
+    is_ensemble = options.members is not None
+    axis = time_axis.pool.input_axis if time_axis.pool and is_ensemble else time_axis.input_axis
     like = [
-        Expected(grid=grid, time_names=[*aliases, time_axis.dim], axis=time_axis.input_axis)
-        for grid in field.grids
+        Expected(grid=grid, time_names=[*aliases, time_axis.dim], axis=axis) for grid in field.grids
     ]
     return FieldData.open(source, options, like=like)
 
@@ -109,7 +115,7 @@ def in_time_units_of(field: Field, variable: FieldVariable) -> Coordinate | None
         return None
     if has_dates(reference):
         times = as_counts(times, are_dates=True)
-    if field.options.dt is None:
+    if field.options.dt is None and (field.infinitesimal == "time" or field.options.max_step):
         require_rising(times, even_steps="since the result goes by its times")
     try:
         converted = reference._replace(values=in_units_of(times, reference))

@@ -140,7 +140,19 @@ class NewSteps:
     def _usual_step(self) -> float:
         """The time step of steps without times. A longer one has lost an empty step."""
         steps = np.diff(self.field.time_axis.elapsed)
-        return self.field.options.dt or float(min(steps, default=1))
+        return self.field.options.dt or float(min(steps[steps > 0], default=1))
+
+    @property
+    def go_by_times(self) -> bool:
+        """Whether the times show which steps are new. Those of samples without an order do not."""
+        if self.times is None or self.field.time_axis.times is None:
+            return False
+        if self.field.infinitesimal == "time":
+            return True
+        return all(
+            is_numeric(each) and is_rising(each)
+            for each in (self.field.time_axis.times, self.times)
+        )
 
     def _have_values(self, steps: Array) -> Array:
         """Read some steps, and select those that are not empty."""
@@ -156,6 +168,8 @@ class NewSteps:
         """How many of the leading steps the result has seen, by their times."""
         if self.times is None or self.field.time_axis.times is None:
             return 0
+        if not self.go_by_times:
+            return self._count_old_samples(self.field.time_axis.times.values, self.times.values)
         for times in (self.field.time_axis.times, self.times):
             if not (is_numeric(times) and is_rising(times)):  # which `dt` has let pass
                 raise InputError(
@@ -183,6 +197,21 @@ class NewSteps:
             )
         return len(overlapping)
 
+    def _count_old_samples(self, known: Array, labels: Array) -> int:
+        """Samples without an order are all new, unless they start with all those of the result."""
+        leading = labels[: len(known)]
+        are_numbers = known.dtype.kind == leading.dtype.kind == "f"
+        if np.array_equal(leading, known, equal_nan=are_numbers) and self.is_as_before(
+            len(known) - 1
+        ):
+            return len(known)
+        if len(np.unique(known)) == len(known) and len(again := np.intersect1d(known, labels)):
+            raise InputError(
+                f"the result has a sample with the label {again[0]} already: pass only the new "
+                "samples, or all the old ones in their order and then the new"
+            )
+        return 0
+
     def may_be_another_run(self, old_steps: int) -> bool:
         """Whether steps with old times may be new all the same: each run may start its clock."""
         times = self.data.first.times
@@ -205,7 +234,7 @@ class NewSteps:
         if field.sample is None:
             return True
         column = len(field.time_axis) - 1
-        if self.times and field.time_axis.times:
+        if self.times and self.go_by_times:
             column = self.nearest_column(step)
             distance = abs(self._old_times[column] - self.times.values[step])
             if distance > field.time_axis.usual_step / 2 and not field.options.dt:
@@ -312,6 +341,8 @@ class NewSteps:
         if is_only_counted and self.times and is_rising(self.times):  # on a clock of their own
             elapsed = elapsed_since_first(self.times, time_axis.bounds)
         # The points are those of the result, so none is left out for lacking too much.
+        if len(np.unique(elapsed)) < len(elapsed):
+            raise InputError("gaps between times that repeat cannot be interpolated: fill them")
         filler = GapFiller(times=elapsed[fill_from:], max_missing_fraction=1)
         wanted = slice(steps.start - fill_from, steps.stop - fill_from)
         return filler.filled_steps(self.values(slice(fill_from, len(self))), wanted)

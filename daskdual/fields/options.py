@@ -48,12 +48,12 @@ class FieldOptions:
             "NAME",
         ),
     )
-    time: int | str | None = _option(
+    time: Any = _option(
         None,
         Flag(
             str | None,
-            "Take the input as a field, with this dimension or axis as time. The options "
-            "below need this one.",
+            "Take the input as a field, with this dimension or axis as time. A pair, as in "
+            "member,time, pools the members of an ensemble. The options below need this one.",
             "DIM_OR_AXIS",
         ),
     )
@@ -126,8 +126,20 @@ class FieldOptions:
     )
     # It has no flag of its own: --ordinary and --infinitesimal, which also serve a matrix, set it.
     infinitesimal: Infinitesimal = "time"
+    members: int | str | None = None  # the first of a pair that is given as `time`
 
     def __post_init__(self) -> None:
+        if isinstance(self.time, tuple | list):
+            pair = [int(each) if isinstance(each, numbers.Integral) else each for each in self.time]
+            if len(pair) != 2 or not all(
+                isinstance(each, int | str) and each != "" for each in pair
+            ):
+                raise InputError(
+                    "time must be one axis, or that of an ensemble's members and then that of "
+                    f"time, but is {self.time!r}"
+                )
+            object.__setattr__(self, "members", pair[0])
+            object.__setattr__(self, "time", pair[1])
         self._check()
         # A result stores the options as JSON, which takes only Python's own types.
         for name, default in self.defaults().items():
@@ -144,6 +156,8 @@ class FieldOptions:
                 "scheme chooses the differences of a time derivative, and this field has none: "
                 "leave it out"
             )
+        if self.scheme != "central" and self.members is not None:
+            raise InputError("pooled members need the central scheme: leave out scheme")
         if self.gaps not in (None, *get_args(Gaps)):
             raise InputError(
                 f"gaps must be 'error' or 'interpolate' for a field, but is {self.gaps!r}"
@@ -180,8 +194,12 @@ class FieldOptions:
         """Read the options as the command takes them: "u,v" is two names, and "0" an axis."""
         options = dict(values)
         options["variable"] = values["variable"].split(",") if values["variable"] else None
-        if values["time"] and values["time"].removeprefix("-").isdecimal():
-            options["time"] = int(values["time"])
+        if values["time"]:
+            axes = [
+                int(axis) if axis.removeprefix("-").isdecimal() else axis
+                for axis in values["time"].split(",")
+            ]
+            options["time"] = axes if len(axes) > 1 else axes[0]
         return cls(**options, infinitesimal=infinitesimal)
 
     def resolved(self, max_step: float | None) -> "FieldOptions":
@@ -190,7 +208,9 @@ class FieldOptions:
         `variable`, `time`, `weights` and `mask` are left out, as they may name parts of the input.
         The field's grids and its time axis hold what they stood for.
         """
-        return replace(self, variable=None, time=None, weights=None, mask=None, max_step=max_step)
+        return replace(
+            self, variable=None, time=None, members=None, weights=None, mask=None, max_step=max_step
+        )
 
     @property
     def variable_names(self) -> list[str | None]:
@@ -208,6 +228,12 @@ class FieldOptions:
     def fills_gaps(self) -> bool:
         """Whether values that are missing at some times are interpolated."""
         return self.gaps == "interpolate"
+
+    @property
+    def needs_times(self) -> bool:
+        """Whether it matters how far apart the steps are. If not, they are only samples."""
+        by_distance = self.detrend or self.fills_gaps or self.max_step is not None
+        return self.infinitesimal == "time" or by_distance
 
     @property
     def steps_without_column(self) -> int:

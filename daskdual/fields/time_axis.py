@@ -13,6 +13,7 @@ from daskdual.fields.axes import is_numeric
 from daskdual.fields.dates import MONTHS_IN_YEAR, MonthUnits, calendar_groups, calendar_of, instants
 from daskdual.fields.durations import readable_unit
 from daskdual.fields.options import Scheme
+from daskdual.fields.pool import Pool
 from daskdual.fields.stencil import Stencil
 from daskdual.process import ignoring
 from daskdual.readers.variables import Coordinate
@@ -27,7 +28,8 @@ class TimeAxis:
     dim : str
         The name of the dimension.
     elapsed : ndarray
-        The time of each step since the field's first one, in `unit`.
+        The time of each step since the field's first one, in `unit`. Samples without an order may
+        have any. Each member of a pool counts as coming after the one before.
     unit : str or None
         The unit of time, and so of the derivative, if it is known.
     coordinates : mapping
@@ -42,6 +44,8 @@ class TimeAxis:
         If the input went on after the last step: how long after the first step the next one
         came, in the units of `times`. The forward stencil has read that step, so an update
         must start with it.
+    pool : Pool or None
+        If the steps are those of the members of an ensemble. Each member starts a new run.
     """
 
     dim: str
@@ -52,6 +56,7 @@ class TimeAxis:
     breaks: tuple[int, ...] = ()
     input_axis: int | None = None
     next_time_offset: float | None = None
+    pool: Pool | None = None
 
     def __len__(self) -> int:
         return len(self.elapsed)
@@ -64,12 +69,31 @@ class TimeAxis:
     @property
     def instants(self) -> Coordinate | None:
         """When each step is: in the middle of any bounds, and without the rounding of its file."""
-        return instants(self.times, self.bounds) if self.times else None
+        times = self.times
+        if times is None or not (is_numeric(times) and np.isfinite(times.values).all()):
+            return None
+        return instants(times, self.bounds)
+
+    @property
+    def clock(self) -> Array:
+        """The elapsed times, with those of all the members of a pool on the clock of the first."""
+        return self.elapsed - self.pool.shifts if self.pool else self.elapsed
+
+    @property
+    def member_starts(self) -> tuple[int, ...]:
+        """The step at which each member of a pool but the first starts."""
+        return self.pool.starts if self.pool else ()
+
+    @property
+    def is_rising(self) -> bool:
+        """Whether each step is later than the one before, at least within each member."""
+        return bool((np.diff(self.elapsed) > 0).all())
 
     @property
     def usual_step(self) -> float:
         """The median time from one step to the next, or 1 if there is only one step."""
-        return float(np.median(np.diff(self.elapsed))) if len(self) > 1 else 1.0
+        steps = np.diff(np.unique(self.elapsed))
+        return float(np.median(steps)) if len(steps) else 1.0
 
     def take(self, steps: slice | Array) -> "TimeAxis":
         """Select some steps, in rising order. Their elapsed times stay as they are."""
@@ -85,6 +109,7 @@ class TimeAxis:
             bounds=None if self.bounds is None else self.bounds[steps],
             breaks=tuple((np.flatnonzero(np.diff(run_of_step)) + 1).tolist()),
             next_time_offset=None,
+            pool=self.pool.take(steps) if self.pool else None,
         )
 
     def leading(self, count: int) -> "TimeAxis":
@@ -97,7 +122,8 @@ class TimeAxis:
 
     def restarted(self) -> "TimeAxis":
         """Count the elapsed times from the first of these steps."""
-        return replace(self, elapsed=self.elapsed - self.elapsed[0])
+        pool = self.pool and self.pool._replace(shifts=self.pool.shifts - self.pool.shifts[0])
+        return replace(self, elapsed=self.elapsed - self.elapsed[0], pool=pool)
 
     def stencil(self, scheme: Scheme) -> Stencil:
         """D, the differences that give the time derivative at these steps."""
@@ -121,9 +147,13 @@ class TimeAxis:
     def to_xarray(self) -> dict[str, Any]:
         """The coordinates as xarray's variables. Without times, the elapsed time stands in."""
         elapsed = Coordinate(
-            dims=(self.dim,), values=self.elapsed, attributes={"units": self.unit or "1"}
+            dims=(self.dim,), values=self.clock, attributes={"units": self.unit or "1"}
         )
         return xarray_coordinates({self.dim: elapsed, **self.coordinates})
+
+    def unstack(self, labelled: Any) -> Any:
+        """Give an xarray object along these steps a dimension for any pooled members."""
+        return self.pool.unstack(labelled, time_dim=self.dim) if self.pool else labelled
 
 
 def xarray_coordinates(coordinates: Mapping[str, Coordinate]) -> dict[str, Any]:

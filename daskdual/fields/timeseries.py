@@ -12,7 +12,7 @@ from daskdual.fields.reading.inputs import located
 
 def from_timeseries(
     x: Any,
-    time: int | str | None = None,
+    time: int | str | tuple[int | str, int | str] | None = None,
     dt: float | None = None,
     scheme: Scheme = "central",
     center: bool = False,
@@ -45,10 +45,11 @@ def from_timeseries(
         The field, with any number of space axes. A path is any that `open_dual` reads, or a
         glob. The objects of xarray, pandas, netCDF4, h5py, Zarr, nibabel and pint keep their
         labels. The items of a list are joined in time, or hold different variables.
-    time : int or str, optional
+    time : int or str, or a pair of those, optional
         The time axis, or a variable or a file's attribute that holds the times. By default the
         dimension that CF attributes or else its name mark as time, or failing that the last,
-        unless it is space.
+        unless it is space. A pair such as ``("member", "time")`` pools the members of an
+        ensemble as further steps. Each of several files or items may then be one member.
     dt : float, optional
         The time step. By default it comes from the time coordinate, which may be uneven, or
         from a NIfTI header, and else is 1.
@@ -100,7 +101,8 @@ def from_timeseries(
     Raises
     ------
     InputError
-        If a point has a gap that is not to be filled, or the times repeat or run backwards.
+        If a point has a gap that is not to be filled, or the times of a time derivative repeat
+        or run backwards.
 
     Examples
     --------

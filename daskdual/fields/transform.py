@@ -94,6 +94,8 @@ def _without_fit(field: Field) -> Field:
 def _under_stored_fit(data: FieldData, field: Field) -> NewSteps:
     """Place steps in the time of a field, as far as its fit needs that."""
     options = field.options
+    if options.anomalies == "run" and field.time_axis.pool:
+        raise InputError(f"the mean of each member was taken off: {TAKE_OWN}")
     calendars = [calendar_of(times) for times in (data.first.times, field.time_axis.times) if times]
     counts_other_days = options.anomalies == "dayofyear" and "360_day" in calendars
     if not (options.detrend or options.anomalies == "run" or counts_other_days):
@@ -102,7 +104,7 @@ def _under_stored_fit(data: FieldData, field: Field) -> NewSteps:
         new_steps = NewSteps.of(data, field)
     except InputError as error:
         raise InputError(f"{error}. What was taken off goes by the time: {TAKE_OWN}") from None
-    if options.detrend and (options.dt or not new_steps.times):
+    if options.detrend and (options.dt or not new_steps.time_axis().instants):
         raise InputError(
             f"a trend was taken off, and these steps have no times to place it by: {TAKE_OWN}"
         )
@@ -151,7 +153,7 @@ def _own_functions(new_steps: NewSteps, options: FieldOptions) -> Array:
     times = time_axis.times
     by_run = options.anomalies == "run"
     # On a clock of their own the steps were only counted. That will do for runs that start again.
-    if times and not options.dt and (is_rising(times) or not by_run):
+    if times and time_axis.instants and not options.dt and (is_rising(times) or not by_run):
         elapsed = elapsed_since_first(times, time_axis.bounds)
         if by_run and options.max_step:
             elapsed = elapsed * _length_in(time_axis.unit, of=counted_unit(times))
@@ -159,7 +161,7 @@ def _own_functions(new_steps: NewSteps, options: FieldOptions) -> Array:
     if by_run and options.max_step:
         breaks = find_breaks(
             time_axis.elapsed,
-            max_step=options.max_step,
+            options=options,
             known=new_steps.data.run_starts(),
             unit=time_axis.unit,
             first_new=len(time_axis),

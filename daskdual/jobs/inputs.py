@@ -97,10 +97,9 @@ class Input:
             if flags["center"] or flags["standardize"]:
                 table = Uncentered(X=A, standardize=flags["standardize"], gaps=flags["gaps"])
                 opened = _ToCenter(outline=table.outline(), origin=opened.origin, table=table)
-        elif ordinary:
-            raise InputError("--time makes A_i from the field: pass it or --ordinary, not both")
         elif infinitesimal is None:
-            opened = _FromField.of_field(OpenedField.open(place, FieldOptions.from_flags(flags)))
+            options = FieldOptions.from_flags(flags, infinitesimal=None if ordinary else "time")
+            opened = _FromField.of_field(OpenedField.open(place, options))
         else:
             options = FieldOptions.from_flags(flags, infinitesimal="change")
             changed = ChangedField.open(place, infinitesimal, options, storage_options)

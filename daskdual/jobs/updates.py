@@ -18,7 +18,7 @@ from daskdual.fields.matching import open_like
 from daskdual.fields.new_steps import NewSteps
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.reading.data import FieldData
-from daskdual.fields.updating import add_steps, open_new_steps, require_updatable
+from daskdual.fields.updating import add_steps, open_new_steps, require_growing, require_updatable
 from daskdual.files.globs import matches
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
@@ -83,6 +83,7 @@ class Update:
 
     place: Location
     infinitesimal: str | None
+    ordinary: bool
     flags: Mapping[str, Any]  # those of `FieldOptions`
     form: Form
     options: Options
@@ -94,7 +95,9 @@ class Update:
 
         Returns the result, and whether it had every step already.
         """
-        if self.flags["time"] is None or self.infinitesimal:
+        if self.flags["time"] is not None and self.infinitesimal:
+            raise InputError(f"the response to a change needs the old steps: {AFRESH}")
+        if self.flags["time"] is None:
             raise InputError("--update adds time steps to a field: name its time axis with --time")
         try:
             open_svd(target.url, storage_options=target.options)
@@ -122,7 +125,7 @@ class Update:
         # The checkpoint of a fresh run that was interrupted must stay.
         workspace = Workspace(space=self.space, checkpoint=False, suffix="-update")
         job = Job(origin, lazy=True, workspace=workspace)
-        options = FieldOptions.from_flags(self.flags)
+        options = FieldOptions.from_flags(self.flags, infinitesimal=field.infinitesimal)
         steps = NewSteps.of(open_like(self.place, field, options=options), field)
         files = _records_by_name(steps.data)
         known = _known_steps(steps, before=f.source.get("files"), now=files)
@@ -149,6 +152,8 @@ class Update:
             read.append(there)
             fingerprint = job.snapshot.fingerprint
             record = path_record(origin.files, fingerprint=fingerprint, flags=self.flags)
+            if self.ordinary:
+                record["ordinary"] = True
             record["files"] = [list(each) for each in _as_read(there.data, files)]
             updated = add_steps(f, there, known.old_steps, scratch)
             return None if updated is f else replace(updated, source={**updated.source, **record})
@@ -162,8 +167,9 @@ class Update:
         field = field_of(f)
         if field is None or "reading" not in f.source:
             raise InputError(f"{target} is not a result of this command on a field: {AFRESH}")
-        stored = stored_flags(f.source)
-        wanted = without_secrets(self.flags)
+        require_growing(field)
+        stored = stored_flags(f.source) | {"ordinary": field.infinitesimal is None}
+        wanted = without_secrets(self.flags) | {"ordinary": self.ordinary}
         changed = [name for name in wanted if stored[name] != wanted[name]]
         changed += differing_options(f, self.form, self.options)
         if changed:
@@ -200,7 +206,7 @@ def _known_steps(
     """Compare the records of the input's files, as the result has them and as they are now."""
     known = {record[0]: _FileRecord(*record) for record in before or ()}
     by_variable = [[now[str(file)] for file, _ in each.files] for each in steps.data.variables]
-    if steps.times:
+    if steps.go_by_times:
         old_steps = steps.count_old()
     elif before is None:
         raise InputError(f"the input has no times, and the result no list of files: {AFRESH}")

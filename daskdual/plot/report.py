@@ -75,7 +75,7 @@ def save_report(
         matplotlib = import_optional("matplotlib", extra="plot", purpose="the report")
         matplotlib.use("agg")  # which needs no display
     field = field_of(f)
-    waves = waves or window is not None or (field is not None and field.infinitesimal == "time")
+    waves = waves or window is not None or (field is not None and not field.why_no_waves)
     page = _page(f, modes=modes if figures else 0, window=window, waves=waves, figures=figures)
     guarded_write(target, lambda: _write(target, text=page))
 

@@ -65,6 +65,11 @@ def time_coordinate(f: DualSVD) -> TimeCoordinate:
 
     time_axis = field.time_axis
     dim = time_axis.dim
+    if time_axis.pool and time_axis.member_starts:
+        label = f"step, one {time_axis.pool.dim} after another"
+        return TimeCoordinate(label=label, values=np.arange(len(time_axis)))
+    if not time_axis.is_rising or len(time_axis) == 1:
+        return TimeCoordinate(label=f"{dim} (index)", values=np.arange(len(time_axis)))
     factor, unit = time_axis.readable_unit(time_axis.elapsed[-1])
     elapsed = TimeCoordinate(
         label=with_units(f"elapsed {dim}", units=unit if time_axis.unit else None),

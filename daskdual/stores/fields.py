@@ -16,6 +16,7 @@ from daskdual.fields.field import Field, RowSample
 from daskdual.fields.fingerprint import Treatment, newer_options
 from daskdual.fields.grid import Grid, same_affine
 from daskdual.fields.options import FieldOptions
+from daskdual.fields.pool import Pool
 from daskdual.fields.preprocessing.moments import RowMoments
 from daskdual.fields.preprocessing.preprocessor import ConstantPoints, Preprocessor
 from daskdual.fields.preprocessing.time_functions import TimeFunctions
@@ -105,6 +106,16 @@ class FieldWriter:
         if field.time_axis.bounds is not None:
             dims = field.time_axis.dim, field.free_name("start_and_end")
             additions["bounds"] = self._array("bounds", field.time_axis.bounds, dims=dims)
+        if pool := field.time_axis.pool:
+            dims = field.time_axis.dim, field.free_name("member_and_step")
+            additions["pool"] = {
+                "dim": pool.dim,
+                "given": pool.given,
+                "axis": pool.input_axis,
+                "labels": list(pool.labels),
+                "places": self._array("places", pool.places, dims=dims),
+                "shifts": self._array("shifts", pool.shifts, dims=dims[:1]),
+            }
         if constants := preprocessor.constants:
             dims = field.free_name("constant_point"), field.free_name("constant_function")
             additions["constants"] = self._array("constants", constants.points, dims=dims[:1])
@@ -258,6 +269,7 @@ def read_field(
         breaks=tuple(treatment.breaks),
         input_axis=treatment.axis,
         next_time_offset=treatment.pending,
+        pool=_read_pool(additions["pool"], arrays) if "pool" in additions else None,
     )
     sample = None
     if record.get("sample"):
@@ -269,6 +281,17 @@ def read_field(
         time_axis=time_axis,
         sample=sample,
         filled=record.get("filled", 0),
+    )
+
+
+def _read_pool(record: Mapping[str, Any], arrays: Mapping[str, Coordinate]) -> Pool:
+    return Pool(
+        dim=record["dim"],
+        given=record["given"],
+        input_axis=record["axis"],
+        labels=tuple(record["labels"]),
+        places=arrays[record["places"]].values,
+        shifts=arrays[record["shifts"]].values,
     )
 
 

@@ -103,7 +103,7 @@ def write_svd(f: DualSVD, output: Output) -> None:
         stamp["labels"] = writer.record
         if FORMAT_3_KEY in writer.record:
             stamp["format_version"] = 3
-        if field.infinitesimal != "time":
+        if field.infinitesimal != "time" or field.time_axis.pool:
             stamp["format_version"] = 4
     if table := table_of(f):
         of_table, record = table_entries(table)

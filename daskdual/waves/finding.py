@@ -76,11 +76,19 @@ def find_waves(
     >>> wave.modes, round(wave.period, 1), wave.unit
     ((0, 1), 25.0, 'steps')
     """
+    _require_one_record(f)
     return search(f if window is None else within(f, window), min_score).waves
+
+
+def _require_one_record(f: DualSVD) -> None:
+    field = field_of(f) if isinstance(f, DualSVD) else None
+    if field and field.why_no_waves:
+        raise InputError(field.why_no_waves)
 
 
 def search(f: DualSVD, min_score: float | None = None) -> Search:
     """Find the travelling waves in a result, and also give the candidates that failed."""
+    _require_one_record(f)
     coupling = Coupling.of(f)
     if is_ordinary(f.U):
         raise InputError(

@@ -208,7 +208,6 @@ def test_the_command_needs_to_be_told(cli, array_file, tmp_path):
     line = ("svd", array_file, tmp_path / "out", "--rank", 3)
 
     cli(*line).refused("--ordinary")
-    cli(*line, "--ordinary", "--time", 0).refused("not both")
     cli(*line, "--ordinary", "--infinitesimal", array_file).refused("no infinitesimal")
 
 

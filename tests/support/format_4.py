@@ -12,6 +12,7 @@ import pandas as pd
 
 import daskdual as dd
 from tests.support.changes import climate, differentiated, warming
+from tests.support.ensembles import ensemble
 from tests.support.frames import standardised
 from tests.support.stores import DATA
 
@@ -28,10 +29,12 @@ def samples(phase=0.0):
 
 def results():
     """Each result of the archive, by the name of its directory."""
+    pooled = dd.from_timeseries(ensemble(), ("member", "time"), detrend=True, infinitesimal=None)
     changed = dd.from_timeseries(climate(), infinitesimal=warming(), center=True, standardize=True)
     return {
         "table": dd.cdsvd(standardised(samples(), change=samples(phase=1.0))),
         "change": differentiated(changed),
+        "pooled": dd.cdsvd(pooled),
     }
 
 

@@ -11,6 +11,7 @@ import scipy.io
 import xarray as xr
 import zarr
 
+from tests.support.ensembles import ensemble
 from tests.support.files import save_hdf5
 from tests.support.matrices import with_spectrum
 
@@ -20,6 +21,7 @@ def write_example_files():
     _write_matrices()
     _write_sea_surface_temperatures()
     _write_images()
+    ensemble().to_netcdf("runs.nc")
 
 
 def _write_matrices():

@@ -1,5 +1,6 @@
 """Fill the gaps of each point, linearly in time. That needs all of a point's steps at once."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -40,8 +41,9 @@ class GapPlaces:
 class GapFiller(NamedTuple):
     """Interpolates over missing values, and holds the ends."""
 
-    times: Array  # of all the steps
+    times: Array  # of all the steps, in any order
     max_missing_fraction: float  # a point that lacks more of its steps is left out
+    member_starts: tuple[int, ...] = ()  # the steps across which nothing is interpolated
 
     def fill(self, values: Array) -> tuple[Array, Array]:
         """Fill a matrix of points × steps. Also return how many steps each point lacked."""
@@ -50,14 +52,20 @@ class GapFiller(NamedTuple):
         with_gaps = np.flatnonzero((counts > 0) & (counts < len(self.times)))
         if len(with_gaps):
             values = values.copy(order="K")
+        order = np.argsort(self.times, kind="stable")
+        edges = (0, *self.member_starts, len(order))
+        members = [order[start:stop] for start, stop in itertools.pairwise(edges)]
         with np.errstate(invalid="ignore"):  # for an infinity, which the survey reports
             for point in with_gaps:
                 series = values[point]
                 gaps = missing[point]
-                if counts[point] > self.max_missing_fraction * len(self.times):
-                    series[:] = np.nan
-                else:
-                    series[gaps] = np.interp(self.times[gaps], self.times[~gaps], series[~gaps])
+                for steps in members:
+                    absent = steps[gaps[steps]]
+                    known = steps[~gaps[steps]]
+                    if len(absent) > self.max_missing_fraction * len(steps):
+                        series[:] = np.nan
+                        break
+                    series[absent] = np.interp(self.times[absent], self.times[known], series[known])
         return values, counts
 
     def filled_source(self, X: Source, swaths: Edges) -> Source:

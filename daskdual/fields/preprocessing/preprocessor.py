@@ -111,7 +111,9 @@ class Preprocessor:
         gap_filler = None
         if self.options.fills_gaps:
             gap_filler = GapFiller(
-                times=time_axis.elapsed, max_missing_fraction=MAX_MISSING_FRACTION
+                times=time_axis.elapsed,
+                max_missing_fraction=MAX_MISSING_FRACTION,
+                member_starts=time_axis.member_starts,
             )
         return Survey(
             X=X,

@@ -39,8 +39,10 @@ class TimeFunctions:
     @classmethod
     def of(cls, options: FieldOptions, time_axis: TimeAxis) -> "TimeFunctions":
         """Choose the functions that a field's options ask for."""
-        trend_span = float(time_axis.elapsed[-1]) if options.detrend else None
+        trend_span = float(np.ptp(time_axis.clock)) if options.detrend else None
         functions = cls(anomalies=options.anomalies, trend_span=trend_span).extended(time_axis)
+        if options.anomalies == "run" and time_axis.breaks and not time_axis.is_rising:
+            raise InputError("anomalies by run need times that rise: sort them, or pass --dt (dt=)")
         if options.anomalies:
             functions._check_groups(time_axis)
         return functions
@@ -89,13 +91,15 @@ class TimeFunctions:
             start - origin - (margin if start in time_axis.elapsed else 0)
             for start in self.run_starts
         )
-        return replace(self, run_starts=run_starts, trend_start=self.trend_start - origin)
+        return replace(
+            self, run_starts=run_starts, trend_start=self.trend_start - float(time_axis.clock[step])
+        )
 
     def at(self, time_axis: TimeAxis) -> Array:
         """The values of the functions, as steps × functions."""
         columns = [np.ones(len(time_axis))]
         if self.trend_span:
-            columns.append((time_axis.elapsed - self.trend_start) / self.trend_span - 0.5)
+            columns.append((time_axis.clock - self.trend_start) / self.trend_span - 0.5)
         if self.anomalies:
             group_of_steps = self.group_of_steps(time_axis)
             if unknown := set(group_of_steps.tolist()) - set(self.groups):

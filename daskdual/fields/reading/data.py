@@ -4,7 +4,6 @@ import logging
 import math
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -13,19 +12,25 @@ import numpy as np
 
 from daskdual.arrays.boxes import edges_of
 from daskdual.arrays.limits import require_client_room
-from daskdual.arrays.parts import Array, same_values, working_dtype
+from daskdual.arrays.parts import Array, working_dtype
 from daskdual.engine.sources.dask_arrays import sources_of
 from daskdual.engine.sources.source import Source, concatenated
 from daskdual.errors import InputError
-from daskdual.fields.dates import in_units_of
 from daskdual.fields.grid import Grid
 from daskdual.fields.options import FieldOptions
+from daskdual.fields.pool import Pool
 from daskdual.fields.reading.empty_steps import are_empty, at_steps
 from daskdual.fields.reading.inputs import FieldInput
-from daskdual.fields.reading.joining import warn_of_ambiguous_order
+from daskdual.fields.reading.joining import at_same_times, warn_of_ambiguous_order
 from daskdual.fields.reading.opening import Expected, open_variable
 from daskdual.fields.reading.points import points_by_steps, read_point
-from daskdual.fields.reading.times import elapsed_times, find_breaks, max_step_in, warn_of_jump
+from daskdual.fields.reading.times import (
+    elapsed_times,
+    find_breaks,
+    max_step_in,
+    require_stencil_steps,
+    warn_of_jump,
+)
 from daskdual.fields.reading.variable import FieldVariable
 from daskdual.fields.stencil import STENCIL_STEPS
 from daskdual.fields.time_axis import TimeAxis
@@ -71,9 +76,14 @@ class FieldData:
             log.warning("the variables end at different times: the later steps wait for all")
             data = data.leading(min(variable.steps for variable in variables))
         for variable in data.variables:
-            if not _at_same_times(data.first, variable):
+            if not at_same_times(data.first, variable):
                 raise InputError(
                     f"{variable.array.name} and {data.first.array.name} differ in their times: "
+                    "align them"
+                )
+            if not _of_same_members(data.first, variable):
+                raise InputError(
+                    f"{variable.array.name} and {data.first.array.name} differ in their members: "
                     "align them"
                 )
         return data if like else data.written(new_steps=None)
@@ -155,21 +165,42 @@ class FieldData:
     def time_axis(self) -> TimeAxis:
         """The times of all the steps, checked, with the breaks that the options ask for."""
         first = self.first
-        elapsed, unit = elapsed_times(first, dt=self.options.dt)
-        max_step = max_step_in(unit, self.options.max_step)
-        if first.times and self.options.dt is None and max_step is None:
-            warn_of_jump(first.times, of_empty_steps=first.numbers is not None)
-        known_breaks = self.run_starts() if max_step else []
-        if first.times and self.options.dt and not max_step and self.run_starts():
-            log.warning("the times start again in a later file: pass --max-step to break there")
+        options = self.options
+        record = first.members.record if first.members else first
+        elapsed, unit = elapsed_times(record, options)
+        max_step = max_step_in(unit, options.max_step)
+        known_breaks = _run_starts(record) if max_step else []
+        if options.infinitesimal == "time":
+            require_stencil_steps(len(elapsed))
+            if record.times and options.dt is None and max_step is None:
+                warn_of_jump(record.times, of_empty_steps=first.numbers is not None)
+            if record.times and options.dt and not max_step and _run_starts(record):
+                log.warning("the times start again in a later file: pass --max-step to break there")
+        pool = None
+        if first.members:
+            member, step = np.divmod(first.step_numbers, record.steps)
+            # The elapsed times go on through the members, as if each came after the one before.
+            length = (np.ptp(elapsed) or 1) * (1 + 1 / max(record.steps - 1, 1))
+            pool = Pool(
+                dim=first.members.dim,
+                given=first.members.given,
+                input_axis=record.axis,
+                labels=first.members.labels,
+                places=np.column_stack([member, step]),
+                shifts=(member - member[0]) * length,
+            )
+            elapsed = elapsed[step] - elapsed[step[0]] + pool.shifts
+            run = np.searchsorted(known_breaks, step, side="right")
+            known_breaks = [*pool.starts, *(np.flatnonzero(np.diff(run)) + 1).tolist()]
         return TimeAxis(
             dim=first.time_dim,
             elapsed=elapsed,
             unit=unit,
             coordinates=self.time_coordinates(),
             bounds=first.bounds,
-            breaks=find_breaks(elapsed, max_step=max_step, known=known_breaks, unit=unit),
+            breaks=find_breaks(elapsed, options=options, known=known_breaks, unit=unit),
             input_axis=first.axis,
+            pool=pool,
         )
 
     def time_coordinates(self) -> Mapping[str, Coordinate]:
@@ -188,17 +219,7 @@ class FieldData:
         That is any piece without times, and one whose times do not go on from those before.
         Pieces that are all too short for a stencil are frames of one run.
         """
-        first = self.first
-        starts = [0, *first.seams]
-        if np.diff([*starts, first.steps]).max() < STENCIL_STEPS:
-            return []
-        if first.times:
-            return [
-                step
-                for step in first.seams
-                if first.times.values[step] <= first.times.values[step - 1]
-            ]
-        return starts if first.files or first.seams else []
+        return _run_starts(self.first)
 
     def fault_error(
         self,
@@ -249,20 +270,26 @@ class FieldData:
         return self.variables[index], point - starts[index]
 
 
+def _run_starts(variable: FieldVariable) -> list[int]:
+    starts = [0, *variable.seams]
+    if np.diff([*starts, variable.steps]).max() < STENCIL_STEPS:
+        return []
+    if variable.times:
+        return [
+            step
+            for step in variable.seams
+            if variable.times.values[step] <= variable.times.values[step - 1]
+        ]
+    return starts if variable.files or variable.seams else []
+
+
 def _require_room(variable: FieldVariable) -> None:
     require_client_room(variable.steps, "time steps", BYTES_PER_STEP)
     require_client_room(math.prod(variable.grid_shape), "points", BYTES_PER_POINT)
 
 
-def _at_same_times(first: FieldVariable, other: FieldVariable) -> bool:
-    """Whether two variables have the same steps. Each file may count them in its own units."""
-    if other is first:
+def _of_same_members(first: FieldVariable, other: FieldVariable) -> bool:
+    if not (first.members and other.members):
         return True
-    if first.times and other.times:
-        with suppress(ValueError):
-            return same_values(first.times.values, in_units_of(other.times, first.times))
-    return same_values(_times_or_numbers(first), _times_or_numbers(other))
-
-
-def _times_or_numbers(variable: FieldVariable) -> Array:
-    return variable.times.values if variable.times else np.arange(variable.steps)
+    labels = first.array.coordinates[first.members.dim]
+    return np.array_equal(labels.values, other.array.coordinates[other.members.dim].values)

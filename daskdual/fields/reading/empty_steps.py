@@ -80,6 +80,7 @@ def at_steps(variable: FieldVariable, steps: Array) -> FieldVariable:
         files=variable.files,
         seams=tuple(sorted(seams)),
         numbers=variable.step_numbers[steps],
+        members=variable.members,
     )
 
 

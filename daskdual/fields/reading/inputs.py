@@ -47,7 +47,7 @@ class FieldInput:
     def open(cls, x: Any, options: FieldOptions) -> "FieldInput":
         """List the contents of a path, an object, or a list of either."""
         names = options.variable_names
-        wanted = [*names, options.time, options.weights, options.mask]
+        wanted = [*names, options.time, options.members, options.weights, options.mask]
         expected = [name for name in wanted if isinstance(name, str) and name != "coslat"]
         if variables := [name for name in names if name]:
             expected = Selection(variables, beside=expected[len(variables) :])
@@ -115,6 +115,8 @@ def _items(x: Any, options: FieldOptions) -> list[Any]:
         isinstance(each, Location) or packages_of(each) & LABELLING_PACKAGES for each in arrays
     ):
         return [x]
+    if isinstance(options.members, str):  # each item is a member, or holds some
+        return arrays
     if all(hasattr(each, "coords") and hasattr(each, "dtype") for each in arrays):
         stacked = _stacked(arrays, options)
         if stacked is not None:

@@ -18,9 +18,10 @@ from daskdual.arrays.parts import Array, same_values, working_dtype
 from daskdual.engine.sources.dask_arrays import sources_of
 from daskdual.engine.sources.source import Source, concatenated
 from daskdual.errors import InputError
-from daskdual.fields.axes import is_numeric, locates_values, time_score
+from daskdual.fields.axes import is_numeric, is_rising, locates_values, time_score
 from daskdual.fields.dates import in_units_of, instants, joined_times
 from daskdual.fields.grid import same_projection
+from daskdual.fields.options import FieldOptions
 from daskdual.fields.reading.text_dates import as_counts
 from daskdual.fields.reading.times import with_times
 from daskdual.fields.reading.variable import FieldVariable
@@ -36,13 +37,16 @@ LONGEST_NUMBER = 20  # digits in a file's name; a 64-bit count has no more
 
 
 def join(
-    pieces: Sequence[FieldVariable], places: Sequence[str], *, drop_repeats: bool
+    pieces: Sequence[FieldVariable], places: Sequence[str], *, options: FieldOptions
 ) -> FieldVariable:
-    """Join the pieces of a variable, in the order of their times if they have any."""
+    """Join the pieces of a variable, in the order of their times if they have any.
+
+    Pieces of samples whose labels do not rise keep the order that they have.
+    """
     pieces = _under_one_name(pieces, places)
     first = pieces[0]
     for piece, place in zip(pieces, places, strict=True):
-        if difference := _difference(first, piece):
+        if difference := difference_between(first, piece):
             remedy = "narrow the glob" if piece.files else "leave it out"
             if piece.array.name != first.array.name:
                 remedy += f", or take both with --variable {first.array.name},{piece.array.name}"
@@ -53,8 +57,11 @@ def join(
             _in_units_of(first.times, piece, place=place)
             for piece, place in zip(pieces, places, strict=True)
         ]
-        pieces.sort(key=lambda piece: _times_of(piece)[0])
-        if drop_repeats:
+        labels = [piece.array.coordinates[piece.time_dim] for piece in pieces]
+        are_series = all(is_numeric(each) and is_rising(each) for each in labels)
+        if are_series or options.infinitesimal == "time":
+            pieces.sort(key=lambda piece: _times_of(piece)[0])
+        if options.dt is None:
             pieces = [*itertools.starmap(_without_repeats, itertools.pairwise(pieces)), pieces[-1]]
             pieces = [piece for piece in pieces if piece.steps]
 
@@ -219,7 +226,7 @@ def warn_of_ambiguous_order(files: Sequence[Location]) -> None:
         log.warning("the numbers in the names are read as decimals, in the order %s …", names)
 
 
-def _difference(first: FieldVariable, other: FieldVariable) -> str | None:
+def difference_between(first: FieldVariable, other: FieldVariable) -> str | None:
     """Put in words what keeps the variable of another file from continuing the first."""
     if not same_projection(first.array.mappings, other.array.mappings):
         return "their map projection"
@@ -241,3 +248,17 @@ def _difference(first: FieldVariable, other: FieldVariable) -> str | None:
         ):
             return f"the coordinate {name!r}"
     return None
+
+
+def at_same_times(first: FieldVariable, other: FieldVariable) -> bool:
+    """Whether two variables have the same steps. Each file may count them in its own units."""
+    if other is first:
+        return True
+    if first.times and other.times:
+        with suppress(ValueError):
+            return same_values(first.times.values, in_units_of(other.times, first.times))
+    return same_values(_times_or_numbers(first), _times_or_numbers(other))
+
+
+def _times_or_numbers(variable: FieldVariable) -> Array:
+    return variable.times.values if variable.times else np.arange(variable.steps)

@@ -6,10 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
-from daskdual.engine.execution.graph import inline
-from daskdual.engine.sources.dask_arrays import sources_of
 from daskdual.errors import InputError
 from daskdual.fields.axes import space_dims, time_dims, time_score
 from daskdual.fields.grid import Grid
@@ -19,6 +15,8 @@ from daskdual.fields.reading.empty_steps import without_blank_records
 from daskdual.fields.reading.file_dates import with_file_dates
 from daskdual.fields.reading.inputs import are_remote
 from daskdual.fields.reading.joining import join
+from daskdual.fields.reading.members import pooled
+from daskdual.fields.reading.points import with_leading_axis
 from daskdual.fields.reading.times import with_times
 from daskdual.fields.reading.variable import FieldVariable
 from daskdual.files.guarded import guarded_read
@@ -73,7 +71,7 @@ def open_variable(
         places,
         time=time_name or time,
         grid_ndim=len(like.grid.dims) if like else None,
-        needs_dates=not like and options.dt is None,
+        needs_dates=not like and options.dt is None and options.needs_times,
     )
     is_known_name = bool(like) or any(_has_label(array, time_name) for array in arrays)
     variables = []
@@ -97,9 +95,11 @@ def open_variable(
         if isinstance(piece.place, Location):
             variable = replace(variable, files=((piece.place, variable.steps),))
         variables.append(variable)
+    if options.members is not None:
+        return pooled(variables, places, given=options.members, options=options)
     if len(variables) == 1:
         return variables[0]
-    return join(variables, places, drop_repeats=options.dt is None)
+    return join(variables, places, options=options)
 
 
 def _joined_series(
@@ -152,7 +152,7 @@ def _joined_series(
                 f"{place} and {places[0]} differ in shape, {step.grid_shape} against "
                 f"{steps[0].grid_shape}: in Python, pass a list of the arrays that are steps"
             )
-    return join(steps, places, drop_repeats=options.dt is None).array
+    return join(steps, places, options=options).array
 
 
 def _times_of_series(
@@ -184,7 +184,7 @@ def _like_result(array: LabelledArray, like: Expected, time: int | str | None) -
         scalars = {name: each for name, each in array.coordinates.items() if not each.dims}
         if not any(time_score(name, each) for name, each in scalars.items()):
             unlabelled = replace(array, dims=None, coordinates={})
-            return FieldVariable(array=_with_leading_axis(unlabelled), axis=0)
+            return FieldVariable(array=with_leading_axis(unlabelled), axis=0)
         array = replace(array, dims=grid.dims, coordinates=scalars)
     if time is None:
         time = _expected_time(array, like)
@@ -242,18 +242,4 @@ def _with_time_axis(
     else:
         return array, time
 
-    return _with_leading_axis(replace(array, dims=(time, *dims), coordinates=coordinates)), time
-
-
-def _with_leading_axis(array: LabelledArray) -> LabelledArray:
-    """Put an axis of length 1 before the values of an array."""
-    if isinstance(array.data, np.ndarray):
-        return replace(array, data=array.data[np.newaxis])
-    (frame,) = sources_of(array.data)
-    one_step = replace(
-        frame.plain(),
-        edges=((0, 1), *frame.edges),
-        tile=lambda box: inline(np.expand_dims, frame.tile(box[1:]), 0),
-        divisible=(),
-    )
-    return replace(array, data=one_step)
+    return with_leading_axis(replace(array, dims=(time, *dims), coordinates=coordinates)), time

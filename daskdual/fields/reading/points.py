@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from daskdual.arrays.boxes import Box, Edges, spans
 from daskdual.arrays.parts import Array, working_dtype
 from daskdual.engine.execution.executors import open_executor
 from daskdual.engine.execution.graph import Node, inline, task
+from daskdual.engine.sources.dask_arrays import sources_of
 from daskdual.engine.sources.source import Source, tile_bytes
 from daskdual.linalg.implicit import stacked
+from daskdual.readers.variables import LabelledArray
 
 
 def points_by_steps(variable: Source, time_axis: int) -> Source:
@@ -26,7 +29,7 @@ def points_by_steps(variable: Source, time_axis: int) -> Source:
         start = points.start // line * line
         stop = math.ceil(points.stop / line) * line
         pieces = []
-        for space in _covering_boxes(start, stop, grid_shape):
+        for space in covering_boxes(start, stop, grid_shape):
             block = variable.tile((*space[:time_axis], steps, *space[time_axis:]))
             pieces.append(inline(_flatten_space, block, time_axis))
         return inline(stacked, pieces, slice(points.start - start, points.stop - start))
@@ -66,7 +69,7 @@ def _point_edges(variable: Source, space_axes: Sequence[int]) -> tuple[Edges | N
     return None, 1
 
 
-def _covering_boxes(start: int, stop: int, grid_shape: tuple[int, ...]) -> Iterator[Box]:
+def covering_boxes(start: int, stop: int, grid_shape: tuple[int, ...]) -> Iterator[Box]:
     """The fewest boxes that hold exactly the points from `start` to `stop`, in order.
 
     Whole indices of the first axis make one box. What is left at either end lies within one
@@ -84,7 +87,7 @@ def _covering_boxes(start: int, stop: int, grid_shape: tuple[int, ...]) -> Itera
         if low % inner == 0 and high % inner == 0:
             yield (slice(index, high // inner), *(slice(0, length) for length in inner_shape))
         else:
-            for box in _covering_boxes(low - index * inner, high - index * inner, inner_shape):
+            for box in covering_boxes(low - index * inner, high - index * inner, inner_shape):
                 yield (slice(index, index + 1), *box)
 
 
@@ -100,3 +103,17 @@ def read_point(X: Source, point: int, *, first_step: int, lazy: bool) -> Array:
     pieces = [task(np.array, X.tile((slice(point, point + 1), steps))) for steps in intervals]
     with open_executor(lazy) as executor:
         return np.ravel(executor.run("locating a fault", task(np.hstack, pieces)))
+
+
+def with_leading_axis(array: LabelledArray) -> LabelledArray:
+    """Put an axis of length 1 before the values of an array."""
+    if isinstance(array.data, np.ndarray):
+        return replace(array, data=array.data[np.newaxis])
+    (frame,) = sources_of(array.data)
+    one_step = replace(
+        frame.plain(),
+        edges=((0, 1), *frame.edges),
+        tile=lambda box: inline(np.expand_dims, frame.tile(box[1:]), 0),
+        divisible=(),
+    )
+    return replace(array, data=one_step)

@@ -21,7 +21,7 @@ from daskdual.fields.dates import (
     units_of,
 )
 from daskdual.fields.durations import seconds_in
-from daskdual.fields.options import is_duration
+from daskdual.fields.options import FieldOptions, is_duration
 from daskdual.fields.reading.text_dates import DIGIT_UNITS, as_counts
 from daskdual.fields.reading.variable import FieldVariable
 from daskdual.fields.stencil import STENCIL_STEPS
@@ -141,21 +141,60 @@ def _is_placeholder(dim: str, coordinate: Coordinate) -> bool:
     return steps <= {1} or not time_score(dim, coordinate)
 
 
-def elapsed_times(variable: FieldVariable, dt: float | None) -> tuple[Array, str | None]:
-    """The time of each step since the first, and its unit."""
+def elapsed_times(variable: FieldVariable, options: FieldOptions) -> tuple[Array, str | None]:
+    """The time of each step since the first, and its unit. Steps without times are counted."""
     step_numbers = (variable.step_numbers - variable.step_numbers[0]).astype(float)
-    if dt is not None:
-        return step_numbers * dt, None
+    if options.dt is not None:
+        return step_numbers * options.dt, None
     times = variable.times
+    if options.infinitesimal != "time":
+        _require_times_for(options, variable)
+        if times and not are_times(times):
+            times = None
+    elif times:
+        require_rising(times)
     if times is None:
         if header := header_step(variable):
             step, unit = header
             return step_numbers * step, unit
         return step_numbers, "steps"
-    require_rising(times)
     if not np.array_equal(instants(times, bounds=None).values, times.values):
         log.info("the times jitter within their last digit, and are taken without that rounding")
     return elapsed_since_first(times, variable.bounds), counted_unit(times)
+
+
+def _require_times_for(options: FieldOptions, variable: FieldVariable) -> None:
+    """Refuse samples whose labels are not the times that a trend, a gap or a break needs."""
+    if not options.needs_times:
+        return
+    times = variable.times
+    need = "detrend, max_step and the interpolation of gaps go by the times"
+    if not (times and time_score(variable.time_dim, times)):
+        for name, other in variable.time_coordinates().items():
+            if time_score(name, other) and not (
+                times and np.array_equal(other.values, times.values)
+            ):
+                raise InputError(
+                    f"{need}: if {name!r} holds them, pass --time {name} (time= in Python)"
+                )
+    if times is None:
+        return
+    distinct = len(np.unique(times.values))
+    if not are_times(times) or (options.detrend and distinct == 1):
+        raise InputError(f"{need}, and these samples have none that differ: add them, {EVEN_STEPS}")
+    if options.max_step:
+        require_rising(times)
+    if options.fills_gaps and distinct < variable.steps:
+        raise InputError(
+            f"gaps cannot be interpolated between times that repeat: pool the members of an "
+            f"ensemble by --time MEMBER,TIME, {EVEN_STEPS}"
+        )
+
+
+def are_times(times: Coordinate) -> bool:
+    """Whether the labels of some steps are all numbers or dates, in whatever order."""
+    is_undecoded = DIGIT_UNITS.fullmatch(units_of(times))
+    return is_numeric(times) and bool(np.isfinite(times.values).all()) and not is_undecoded
 
 
 def header_step(variable: FieldVariable) -> tuple[float, str | None] | None:
@@ -167,8 +206,7 @@ def header_step(variable: FieldVariable) -> tuple[float, str | None] | None:
 def require_rising(times: Coordinate, *, even_steps: str = EVEN_STEPS) -> None:
     """Refuse times that are not all numbers, or that repeat or run backwards."""
     values = times.values
-    is_undecoded = DIGIT_UNITS.fullmatch(units_of(times))
-    if not is_numeric(times) or not np.isfinite(values).all() or is_undecoded:
+    if not are_times(times):
         raise InputError(f"the times are not all numbers or dates: correct them, {even_steps}")
     if is_rising(times):
         return
@@ -210,10 +248,19 @@ def max_step_in(unit: str | None, max_step: Any) -> float | None:
     return length
 
 
+def require_stencil_steps(count: int) -> None:
+    """Refuse a record that is too short for a time derivative."""
+    if count < STENCIL_STEPS:
+        raise InputError(
+            f"a derivative needs at least {STENCIL_STEPS} time steps, but the field has {count}: "
+            "for the modes alone, pass --ordinary (infinitesimal=None in Python)"
+        )
+
+
 def find_breaks(
     elapsed: Array,
     *,
-    max_step: float | None,
+    options: FieldOptions,
     known: Sequence[int],
     unit: str | None,
     first_new: int = 0,
@@ -223,14 +270,13 @@ def find_breaks(
     A run of one step has no derivative. The log names those from the step `first_new` on, and it is
     an error if most steps are such.
     """
-    if len(elapsed) < STENCIL_STEPS:
-        raise InputError(
-            f"a derivative needs at least {STENCIL_STEPS} time steps, but the field has "
-            f"{len(elapsed)}"
-        )
+    max_step = max_step_in(unit, options.max_step)
     steps = np.diff(elapsed)
     after_jumps = np.flatnonzero(steps > (max_step or math.inf) * (1 + STEP_ROUNDING)) + 1
     breaks = sorted({*known, *after_jumps.tolist()} - {0})
+    if options.infinitesimal != "time":
+        return tuple(breaks)
+    require_stencil_steps(len(elapsed))
     run_edges = np.array([0, *breaks, len(elapsed)])
     lone = run_edges[:-1][np.diff(run_edges) == 1]
     if 2 * len(lone) > len(elapsed):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from daskdual.fields.axes import locates_values
 from daskdual.fields.grid import Grid
 from daskdual.files.location import Location
 from daskdual.readers.variables import UNNAMED_DIM, Coordinate, LabelledArray
+
+
+class Members(NamedTuple):
+    """The members of an ensemble, whose steps a variable has one after another."""
+
+    dim: str
+    given: int | str  # how the user named their axis
+    labels: tuple[str, ...]  # the coordinates that label them
+    record: "FieldVariable"  # from before they were pooled, with the times that each has
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +43,8 @@ class FieldVariable:
         known, to the number of steps at the end that are not there yet.
     numbers : ndarray or None
         If empty steps have been left out: the number that each of the others has in the input.
+    members : Members or None
+        If it is an ensemble that has been pooled.
     """
 
     array: LabelledArray
@@ -41,6 +53,7 @@ class FieldVariable:
     seams: tuple[int, ...] = ()
     count_unwritten: Callable[[int | None], int] | None = None
     numbers: Array | None = None
+    members: Members | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -110,7 +123,9 @@ class FieldVariable:
             bounds=cut(self.array.bounds),
         )
         seams = tuple(step for step in self.seams if step < count)
-        return FieldVariable(array=array, axis=self.axis, files=files, seams=seams)
+        return FieldVariable(
+            array=array, axis=self.axis, files=files, seams=seams, members=self.members
+        )
 
     def time_coordinates(self) -> Mapping[str, Coordinate]:
         """All the coordinates that lie along time alone."""
@@ -151,8 +166,13 @@ class FieldVariable:
         """Say where one value lies, by its coordinates and its indices."""
         indices = [int(index) for index in np.unravel_index(point, self.grid_shape)]
         places = []
+        if self.members:
+            label = self.array.coordinates[self.members.dim].text(step)
+            places.append(f"{self.members.dim} = {label}")
         for dim, index in zip((self.time_dim, *self.grid().dims), (step, *indices), strict=True):
             in_input = self.step_numbers[index] if dim == self.time_dim else index
+            if self.members and dim == self.time_dim:
+                in_input %= self.members.record.steps
             if coordinate := self.array.coordinates.get(dim):
                 places.append(f"{dim} = {coordinate.text(index)} (index {in_input})")
             else:
