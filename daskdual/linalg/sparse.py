@@ -32,6 +32,10 @@ class SparseTile(ImplicitMatrix):
         """The memory that it takes, by which Dask decides what to spill."""
         return int(self.matrix.data.nbytes + self.matrix.indices.nbytes + self.matrix.indptr.nbytes)
 
+    def entry_columns(self) -> Array:
+        """The column of each stored entry."""
+        return np.asarray(self.matrix.tocoo(copy=False).col)
+
     def with_entries(self, data: Array) -> "SparseTile":
         """A tile with other values in the same places."""
         arrays = data, self.matrix.indices, self.matrix.indptr

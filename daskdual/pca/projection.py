@@ -16,7 +16,7 @@ from daskdual.errors import InputError, NotFiniteError
 from daskdual.linalg.sparse import SparseTile
 from daskdual.tables.moments import first_fault
 from daskdual.tables.survey import FAN_IN
-from daskdual.tables.tiles import Centering, centered_tile, read_tile
+from daskdual.tables.tiles import Centering, centered_tile
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,7 +50,7 @@ class Projection:
             shares = []
             for columns, means, weights in terms:
                 box = (rows, columns)
-                tile = read_tile(matrix, box)
+                tile = matrix.stored_tile(box)
                 shares.append(task(_tile_scores, tile, box, means, weights, self.fills_gaps))
             return reduce(sum, shares, fan_in=FAN_IN)
 
@@ -108,7 +108,7 @@ def _tile_scores(tile: Any, box: Box, means: Array, W: Array, fills_gaps: bool) 
     # A large mean must come off the entries. If half a column is zeros, it is not large.
     is_shifted = isinstance(tile, np.ndarray)
     if isinstance(tile, SparseTile):
-        is_shifted = 2 * np.bincount(tile.matrix.tocoo(copy=False).col, minlength=n) > m
+        is_shifted = 2 * np.bincount(tile.entry_columns(), minlength=n) > m
     with np.errstate(over="ignore", invalid="ignore"):
         shift = np.where(is_shifted, means, 0).astype(tile.dtype)
         rest = (means - shift).astype(tile.dtype)

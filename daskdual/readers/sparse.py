@@ -202,8 +202,8 @@ class _StoredMatrix:
             axis=AXES[self.form],
             name=self.subject,
         )
-        if source.implicit_tile and all(isinstance(array, np.ndarray) for array in loaded):
-            return as_array(source.implicit_tile(source.whole).compute().matrix)
+        if all(isinstance(array, np.ndarray) for array in loaded):
+            return as_array(source.stored_tile(source.whole).compute().matrix)
         checks = (require_same,)
         return source_array(replace(source, checks=checks), name="read", checks=checks)
 

@@ -26,7 +26,7 @@ from daskdual.files.identity import Origin
 from daskdual.linalg.products import double_precision, to_double_precision
 from daskdual.tables.moments import ColumnMoments
 from daskdual.tables.survey import survey
-from daskdual.tables.tiles import Centering, centered_tile, footprint, read_tile
+from daskdual.tables.tiles import Centering, centered_tile, footprint
 from daskdual.text.words import counted
 
 Gaps: TypeAlias = Literal["error", "mean"]
@@ -245,7 +245,7 @@ def _standardized(
 
 def _means_of_operator(part: BlockMatrix) -> Array:
     m, _ = part.shape
-    (sums,) = np.ones((1, m), part.dtype) @ read_tile(part, part.whole).compute()
+    (sums,) = np.ones((1, m), part.dtype) @ part.stored_tile(part.whole).compute()
     return to_double_precision(sums) / m
 
 
@@ -261,7 +261,7 @@ def _centered_part(terms: Sequence[BlockMatrix], centering: Centering) -> BlockM
 
     def implicit_tile(box: Box) -> Node:
         _, columns = box
-        return inline(centered_tile, [read_tile(term, box) for term in terms], shared, columns)
+        return inline(centered_tile, [term.stored_tile(box) for term in terms], shared, columns)
 
     def implicit_footprint(size: int) -> int:
         return sum(footprint(term, size) for term in terms)

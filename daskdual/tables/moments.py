@@ -133,10 +133,10 @@ def moments_of(tiles: Sequence[Any], *, fills_gaps: bool) -> ColumnMoments:
     total = ColumnMoments.beside(pieces)
     if not are_sparse(tiles):
         return total
-    A_s = tiles[0].matrix
+    X_s = tiles[STANDARD]
     zeros = m - total.counts
-    if fills_gaps and np.isnan(A_s.data).any():
-        zeros -= np.bincount(A_s.tocoo(copy=False).col[np.isnan(A_s.data)], minlength=n)
+    if fills_gaps and (gaps := np.isnan(X_s.matrix.data)).any():
+        zeros -= np.bincount(X_s.entry_columns()[gaps], minlength=n)
     return total.merged(ColumnMoments.of_zeros(zeros, parts=len(tiles)))
 
 
@@ -165,7 +165,7 @@ def first_fault(tiles: Sequence[Any], box: Box, *, fills_gaps: bool) -> Fault | 
 def _by_columns(tiles: Sequence[Any]) -> Iterator[Iterator[_Dense | _Stored]]:
     """For each range of columns, the entries of some tiles in pieces that fit in the cache."""
     if are_sparse(tiles):
-        yield _stored_slabs([tile.matrix for tile in tiles])
+        yield _stored_slabs(tiles)
         return
     row_spans, column_spans = cache_grid(tiles[0].shape)
     for columns in column_spans:
@@ -173,11 +173,11 @@ def _by_columns(tiles: Sequence[Any]) -> Iterator[Iterator[_Dense | _Stored]]:
         yield (_Dense(values=[block_of(tile, box) for tile in tiles], box=box) for box in boxes)
 
 
-def _stored_slabs(matrices: Sequence[Any]) -> Iterator[_Stored]:
-    pattern, values = aligned(matrices)
+def _stored_slabs(tiles: Sequence[Any]) -> Iterator[_Stored]:
+    pattern, values = aligned(tiles)
     width = pattern.shape[1]
-    edges = regular_edges(max(pattern.nnz, 1), max(SLAB_ENTRIES, SLAB_ASPECT * width))
-    positions = pattern.tocoo(copy=False)
+    positions = pattern.matrix.tocoo(copy=False)
+    edges = regular_edges(max(positions.nnz, 1), max(SLAB_ENTRIES, SLAB_ASPECT * width))
     for span in spans(edges):
         yield _Stored(
             values=[of_part[span] for of_part in values],

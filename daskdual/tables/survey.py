@@ -15,7 +15,7 @@ from daskdual.engine.planning.cut import STANDARD, Cut
 from daskdual.engine.planning.step import Step
 from daskdual.errors import InputError
 from daskdual.tables.moments import ColumnMoments, Fault, first_fault, moments_of
-from daskdual.tables.tiles import footprint, read_tile
+from daskdual.tables.tiles import footprint
 
 WORK_BYTES = 2**24  # the blocks that a task casts to double precision, and their products
 MOMENT_BYTES = 64  # for each column
@@ -59,7 +59,7 @@ def survey(X: Matrices, *, fills_gaps: bool) -> ColumnMoments:
         for columns in column_spans:
             boxes = [(rows, columns) for rows in row_spans]
             shares = [
-                task(_survey_tile, [read_tile(part, box) for part in parts], box, fills_gaps)
+                task(_survey_tile, [part.stored_tile(box) for part in parts], box, fills_gaps)
                 for box in boxes
             ]
             totals.append(reduce(_merged, shares, fan_in=FAN_IN))

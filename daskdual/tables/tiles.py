@@ -16,7 +16,6 @@ from dask.sizeof import sizeof
 
 from daskdual.arrays.boxes import Box, regular_edges, spans
 from daskdual.arrays.parts import Array
-from daskdual.engine.execution.graph import Node
 from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.linalg.implicit import ImplicitMatrix
 from daskdual.linalg.norms import frobenius, frobenius_of_blocks
@@ -53,13 +52,6 @@ class Centering:
         return replace(self, **vectors)
 
 
-def read_tile(part: BlockMatrix, box: Box) -> Node:
-    """The node of a tile of X, which is formed unless it is sparse."""
-    if part.sparsity and part.implicit_tile:
-        return part.implicit_tile(box)
-    return part.tile(box)
-
-
 def footprint(part: BlockMatrix, size: int) -> int:
     """The bytes that it takes to read a tile of X of some size, and to work on its entries."""
     if not part.sparsity:
@@ -74,7 +66,7 @@ def centered_tile(tiles: Sequence[Any], centering: Centering, columns: slice) ->
     if len(tiles) == 1 and not centering.has_gaps and not centering.shift.any():
         return CenteredTile(tiles[0], centering)
     if are_sparse(tiles):
-        return CenteredTile(_shifted_sparse([tile.matrix for tile in tiles], centering), centering)
+        return CenteredTile(_shifted_sparse(tiles, centering), centering)
     return CenteredTile(_ShiftedDense(tiles, centering), centering)
 
 
@@ -197,50 +189,47 @@ class _ShiftedDense(_InBlocks):
         return product
 
 
-def _shifted_sparse(matrices: Sequence[Any], centering: Centering) -> SparseTile:
+def _shifted_sparse(tiles: Sequence[SparseTile], centering: Centering) -> SparseTile:
     """A sparse tile less its shifts. A column that has one is almost full."""
     shifts = (centering.shift, centering.standard_shift)
-    pattern, values = aligned(list(map(_less_row, matrices, shifts)))
+    pattern, values = aligned(list(map(_less_row, tiles, shifts)))
     data = values[0]
     if centering.ratio is not None:
-        data = data - values[-1] * centering.ratio[pattern.tocoo(copy=False).col]
+        data = data - values[-1] * centering.ratio[pattern.entry_columns()]
     if centering.has_gaps:
         gaps = np.isnan(values[-1])
         data = data.copy()
-        data[gaps] = centering.rest[pattern.tocoo(copy=False).col[gaps]]
-    return SparseTile(_with_data(pattern, data))
+        data[gaps] = centering.rest[pattern.entry_columns()[gaps]]
+    return pattern.with_entries(data)
 
 
-def _less_row(matrix: Any, row: Array | None) -> Any:
-    """Subtract a row, most of which is zero, from each row of a sparse matrix."""
+def _less_row(tile: SparseTile, row: Array | None) -> SparseTile:
+    """Subtract a row, most of which is zero, from each row of a sparse tile."""
     from scipy.sparse import csr_array
 
     if row is None or not row.any():
-        return matrix
-    m, _ = matrix.shape
+        return tile
+    m, _ = tile.shape
     columns = np.flatnonzero(row)
-    index_dtype = np.result_type(matrix.indices, np.min_scalar_type(-m * len(columns) - 1))
+    index_dtype = np.result_type(tile.matrix.indices, np.min_scalar_type(-m * len(columns) - 1))
     indices = np.tile(columns.astype(index_dtype), m)
     pointers = np.arange(m + 1, dtype=index_dtype) * len(columns)
-    return matrix - csr_array((np.tile(row[columns], m), indices, pointers), shape=matrix.shape)
+    repeated = csr_array((np.tile(row[columns], m), indices, pointers), shape=tile.shape)
+    return SparseTile(tile.matrix - repeated)
 
 
-def aligned(matrices: Sequence[Any]) -> tuple[Any, list[Array]]:
-    """The joint pattern of one or two sparse matrices, and the values of each on it."""
-    if len(matrices) == 1:
-        return matrices[0], [matrices[0].data]
+def aligned(tiles: Sequence[SparseTile]) -> tuple[SparseTile, list[Array]]:
+    """The joint pattern of one or two sparse tiles, and the values of each on it."""
+    if len(tiles) == 1:
+        return tiles[0], [tiles[0].matrix.data]
     # The real and the imaginary part of the sum number the entries of each, from 1.
-    first, second = (_with_data(each, np.arange(1.0, each.nnz + 1)) for each in matrices)
-    union = first + 1j * second
+    first, second = (tile.with_entries(np.arange(1.0, tile.matrix.nnz + 1)) for tile in tiles)
+    union = first.matrix + 1j * second.matrix
     values = [
-        np.insert(matrix.data, 0, 0)[numbers.astype(np.intp)]
-        for matrix, numbers in zip(matrices, (union.data.real, union.data.imag), strict=True)
+        np.insert(tile.matrix.data, 0, 0)[numbers.astype(np.intp)]
+        for tile, numbers in zip(tiles, (union.data.real, union.data.imag), strict=True)
     ]
-    return union, values
-
-
-def _with_data(pattern: Any, data: Array) -> Any:
-    return type(pattern)((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+    return SparseTile(union), values
 
 
 def are_sparse(tiles: Sequence[Any]) -> bool:

@@ -1,6 +1,7 @@
 """Sparse matrices and linear operators give what their dense forms give, at their own cost."""
 
 import tracemalloc
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -304,6 +305,19 @@ def test_a_copy_of_a_sparse_tile_is_mapped_and_not_formed(tmp_path):
     np.testing.assert_array_equal(np.asarray(tile), X.toarray())
     assert not tile.matrix.data.flags.writeable
     assert copy.file((0,)).stat().st_size < X.toarray().nbytes / 3
+
+
+def test_a_part_that_is_cast_can_be_copied(small_tiles):
+    X = random_sparse((120, 45), seed=0, dtype=np.float32)
+    dX = random_sparse((120, 45), seed=1)
+    (source,) = sources_of(stored_as(X, axis=0))
+    pair = source_array(replace(source, slow_to_read=True), name="slow"), dX
+
+    assert dd.plan(pair, RANK, power_iterations=8).copy == "memory"
+    f = dd.rcdsvd(pair, RANK, power_iterations=8)
+    expected = dd.rcdsvd((X.toarray(), dX.toarray()), RANK, power_iterations=8)
+    np.testing.assert_allclose(f.S.standard, expected.S.standard)
+    np.testing.assert_allclose(f.S.infinitesimal, expected.S.infinitesimal)
 
 
 def test_what_needs_the_norm_of_an_operator_is_nan(tmp_path):

@@ -146,8 +146,8 @@ class TileCopy(ABC):
 
             return tile
 
-        if matrix.sparsity and matrix.implicit_tile:
-            return replace(matrix, implicit_tile=copied(matrix.implicit_tile))
+        if matrix.sparsity:
+            return replace(matrix, implicit_tile=copied(matrix.stored_tile))
         return replace(matrix.as_copied(), tile=copied(matrix.tile))
 
     @abstractmethod

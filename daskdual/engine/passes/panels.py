@@ -85,9 +85,9 @@ class Panels:
         of a sparse matrix never is.
         """
         matrix = self.parts[part]
-        is_sparse = matrix.sparsity is not None
-        is_implicit = thin or is_sparse or matrix.by_slabs
-        read = (matrix.implicit_tile if is_implicit else None) or matrix.tile
+        read: Callable[[Box], Node] = matrix.stored_tile
+        if matrix.implicit_tile and (thin or matrix.by_slabs):
+            read = matrix.implicit_tile
         place = Place(
             part=part,
             box=box,
@@ -95,7 +95,7 @@ class Panels:
             columns=self.shape[1],
             transposed=self.transposed,
             first_read=part not in self.norms,
-            is_sparse=is_sparse,
+            is_sparse=matrix.sparsity is not None,
         )
         return [read(box), place]
 

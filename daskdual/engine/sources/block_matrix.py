@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from daskdual.arrays.boxes import Box
 from daskdual.engine.execution.graph import Node, inline
 from daskdual.engine.execution.placement import Resources
 from daskdual.engine.sources.source import Source
+from daskdual.linalg.implicit import ImplicitMatrix
 from daskdual.linalg.products import adjoint
 
 
@@ -82,6 +82,12 @@ class BlockMatrix(Source):
             return self.sparsity.tile_bytes(shape)
         return math.prod(shape) * self.dtype.itemsize
 
+    def stored_tile(self, box: Box) -> Node:
+        """The node of a tile, which is formed unless the matrix is sparse."""
+        if self.sparsity and self.implicit_tile:
+            return self.implicit_tile(box)
+        return self.tile(box)
+
     def formed(self) -> "BlockMatrix":
         """The matrix with dense tiles, for a pass that needs each as one array."""
         if not (self.sparsity or self.by_slabs):
@@ -97,12 +103,11 @@ class BlockMatrix(Source):
         if dtype == self.dtype:
             return self
         cast = replace(BlockMatrix.of(super().astype(dtype)), in_memory=self.in_memory)
-        read = self.implicit_tile
-        if not (self.sparsity and read):
+        if not self.sparsity:
             return cast
         return replace(
             cast,
-            implicit_tile=lambda box: inline(methodcaller("astype", dtype), read(box)),
+            implicit_tile=lambda box: inline(_cast, self.stored_tile(box), dtype),
             sparsity=self.sparsity,
             by_slabs=self.by_slabs,
             checks=self.checks,
@@ -139,6 +144,10 @@ class BlockMatrix(Source):
             footprint=footprint,
             divisible=tuple(1 - axis for axis in self.divisible),
         )
+
+
+def _cast(tile: ImplicitMatrix, dtype: np.dtype[Any]) -> ImplicitMatrix:
+    return tile.astype(dtype)
 
 
 def _adjoint_tiles(tile: Callable[[Box], Node]) -> Callable[[Box], Node]:

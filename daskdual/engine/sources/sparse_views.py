@@ -40,21 +40,16 @@ def require_room_to_form(part: Part) -> None:
         limits.require_client_room(part.size, "entries if made dense", part.itemsize, remedy)
 
 
-def _read(matrix: BlockMatrix, box: Box) -> Node:
-    assert matrix.implicit_tile
-    return matrix.implicit_tile(box)
-
-
 def _product(matrix: BlockMatrix, thin: Any) -> Array | None:
     if matrix.is_operator or not (matrix.in_memory and isinstance(thin, np.ndarray)):
         return None
-    product = multiply(_read(matrix, matrix.whole).compute(), thin.reshape(len(thin), -1))
+    product = multiply(matrix.stored_tile(matrix.whole).compute(), thin.reshape(len(thin), -1))
     return product.reshape(len(product), *thin.shape[1:])
 
 
 def _scaled(operation: Callable[[Any, Any], Any], matrix: BlockMatrix, factor: Any) -> Part:
     def read(box: Box) -> Node:
-        return inline(_scale_tile, _read(matrix, box), operation, factor)
+        return inline(_scale_tile, matrix.stored_tile(box), operation, factor)
 
     dtype = operation(np.ones(1, matrix.dtype), factor).dtype
     return _view(_derived(matrix.astype(dtype), read, how=(operation.__name__, repr(factor))))
@@ -90,7 +85,7 @@ def _taken(matrix: BlockMatrix, kept: Array, *, axis: int, is_cut: bool) -> Bloc
         lines = kept[box[axis]]
         span = slice(int(lines.min()), int(lines.max()) + 1)
         around = (*box[:axis], span, *box[axis + 1 :])
-        return inline(_take_from_tile, _read(matrix, around), lines - span.start, axis)
+        return inline(_take_from_tile, matrix.stored_tile(around), lines - span.start, axis)
 
     @cache
     def tile_bytes(shape: tuple[int, ...]) -> int:
@@ -119,7 +114,7 @@ def _derived(matrix: BlockMatrix, read: Callable[[Box], Node], *, how: object) -
 
 def _view(matrix: BlockMatrix) -> Part:
     if matrix.in_memory:
-        return as_array(_read(matrix, matrix.whole).compute().matrix)
+        return as_array(matrix.stored_tile(matrix.whole).compute().matrix)
     return source_array(matrix, name="sparse", checks=matrix.checks)
 
 
