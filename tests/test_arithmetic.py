@@ -57,9 +57,10 @@ def test_an_expression_gives_its_value_and_its_derivative(name, dtype, seed):
 @pytest.mark.parametrize("operation", OPERATORS)
 def test_a_dual_number_calculates_as_an_array_of_one_entry(operation):
     x = dd.DualNumber(1.5, -0.5)
-    others = [2, np.float32(2), dd.DualNumber(2, 3), np.array([2.0, 3]), da.ones(2), full(2, 2) + 4]
+    numbers = [2, np.float32(2), dd.DualNumber(2, 3)]
+    arrays = [np.array([2.0, 3]), np.ma.array([2.0, 3]), da.ones(2), full(2, 2) + 4]
 
-    for other in others:
+    for other in numbers + arrays:
         assert np.allclose(operation(x, other), operation(dd.DualArray(*x), other))
         assert np.allclose(operation(other, x), operation(other, dd.DualArray(*x)))
     assert isinstance(operation(np.float64(2), x), dd.DualNumber)
@@ -100,6 +101,7 @@ def test_numpy_takes_a_dual_number_for_a_scalar():
     assert np.sum(x) == np.mean(x) == (4, 2)
     assert x + x == 2 * x == (8, 4)
     assert not np.allclose(x, 4)
+    assert dd.DualArray(x).shape == ()
     assert (x * 1j).infinitesimal == 2j
 
 

@@ -16,7 +16,6 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from daskdual.arrays.parts import Part, as_array, as_part, as_parts
 from daskdual.arrays.zeros import zeros_like
-from daskdual.dual import rules
 from daskdual.dual.collection import Collection, is_lazy, is_ordinary, live_parts
 from daskdual.dual.description import Description, after_indexing, after_scaling
 from daskdual.dual.labels import AxisLabels, axis_labels, common_labels, labelled_parts, matched
@@ -48,7 +47,7 @@ class DualArray(Operators, Collection):
         complex64 and complex128 that holds them; integers and booleans count as float64.
         Dask chunks of unknown size are measured here, which computes them once.
         Without `infinitesimal` the array is *ordinary*: its ε part is zero, and is never read,
-        multiplied or stored.
+        multiplied or stored. A `DualNumber` alone gives a scalar.
 
     Examples
     --------
@@ -61,6 +60,8 @@ class DualArray(Operators, Collection):
     _index: Labels | None = None  # the labels of a vector
 
     def __init__(self, standard: Any, infinitesimal: Any = ...) -> None:
+        if _is_dual_number(standard) and infinitesimal is ...:
+            standard, infinitesimal = standard
         # None is not the default, as it may be a part that is missing by mistake.
         given = [standard] if infinitesimal is ... else [standard, infinitesimal]
         parts, labels = labelled_parts(given)
@@ -240,8 +241,8 @@ class DualArray(Operators, Collection):
         """The other side of an elementwise operation, in the order of this array's labels."""
         if isinstance(other, int | float | complex):
             return Parts(other, 0)
-        if isinstance(other, Operators) and not isinstance(other, DualArray):
-            return other._only_entry()
+        if _is_dual_number(other):
+            return Parts(*other._only_entry())
         other = matched(other, axis_labels(self), "the operand")
         operand = other if isinstance(other, DualArray) else DualArray(as_array(other))
         try:
@@ -305,6 +306,10 @@ def _described(*parts: Part, field: Description | None, index: Labels | None) ->
     return with_field(with_labels(DualArray(*parts), [index]), field)
 
 
+def _is_dual_number(x: Any) -> bool:
+    return isinstance(x, Operators) and not isinstance(x, DualArray)
+
+
 def _is_constant(operand: DualArray | Parts) -> bool:
     """Whether an operand is known to have no ε part: it is ordinary, or a plain number."""
     if isinstance(operand, DualArray) and (operand.ndim or is_lazy(operand)):
@@ -314,7 +319,7 @@ def _is_constant(operand: DualArray | Parts) -> bool:
 
 def _matrix_operand(x: Any) -> Part:
     """A plain operand of ``@``. A dual number must not pass for a vector of two entries."""
-    if isinstance(x, Operators):
+    if _is_dual_number(x):
         raise InputError("a dual number is no matrix or vector: multiply by it with `*`")
     return as_array(x)
 

@@ -8,8 +8,7 @@ import dask.array as da
 import numpy as np
 
 from daskdual.arrays.parts import MOST_LOADED_BYTES, Array
-from daskdual.arrays.zeros import is_zeros
-from daskdual.dual.collection import Collection
+from daskdual.dual.collection import Collection, is_ordinary, live_parts
 from daskdual.dual.frames import Labelled, as_frame, frame_values, is_numbering
 from daskdual.dual.table import Labels, Table, table_of
 from daskdual.errors import InputError
@@ -63,8 +62,7 @@ def labelled_parts(parts: Sequence[Any]) -> tuple[list[Any], AxisLabels]:
 
 def _as_one_array(part: Any) -> Any:
     """A part, which may be an ordinary dual array, as `open_dual` gives for one table."""
-    is_ordinary = hasattr(type(part), "infinitesimal") and is_zeros(part.infinitesimal)
-    return part.standard if is_ordinary else part
+    return live_parts(part)[0] if isinstance(part, Collection) and is_ordinary(part) else part
 
 
 def common_labels(*candidates: AxisLabels) -> Table | None:

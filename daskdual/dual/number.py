@@ -50,23 +50,23 @@ class DualNumber(Operators, _Pair):
             return others[0]._apply(rule, self, reflected=not reflected)
         if others and np.ndim(others[0]) and not isinstance(others[0], DualNumber):
             return self._apply(rule, DualArray(others[0]), reflected=reflected)
-        outcome = DualArray(*self)._apply(rule, *others, reflected=reflected)
+        outcome = DualArray(self)._apply(rule, *others, reflected=reflected)
         is_real = outcome.dtype.kind == "f" and isinstance(outcome.standard, np.ndarray)
         return DualNumber(*outcome._only_entry()) if is_real else outcome
 
     def _compare(self, test: Test, other: Any) -> Any:
         if _is_plain_tuple(other):
             return NotImplemented  # so the tuple's own comparison decides
-        verdict = DualArray(*self)._compare(test, other)
+        verdict = DualArray(self)._compare(test, other)
         return bool(verdict) if isinstance(verdict, np.bool_) else verdict
 
     def _only_entry(self) -> Parts:
         return Parts(float(self.standard), float(self.infinitesimal))
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def _call(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if ufunc in OF_THE_PAIR:
             return getattr(ufunc, method)(*_as_pairs(inputs), **options)
-        return super().__array_ufunc__(ufunc, method, *inputs, **options)
+        return super()._call(ufunc, method, *inputs, **options)
 
     def __array_function__(
         self, function: Any, types: Any, arguments: tuple[Any, ...], options: Mapping[str, Any]
@@ -78,7 +78,7 @@ class DualNumber(Operators, _Pair):
         if function in OF_THE_PAIR or is_compared_with_pair:
             named = {name: _as_pairs(each) for name, each in options.items()}
             return function(*_as_pairs(arguments), **named)
-        arrays = [DualArray(*each) if each is self else each for each in arguments]
+        arrays = [DualArray(each) if each is self else each for each in arguments]
         outcome = super().__array_function__(function, types, tuple(arrays), options)
         return DualNumber(*outcome._only_entry()) if isinstance(outcome, DualArray) else outcome
 

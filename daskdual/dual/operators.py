@@ -16,13 +16,25 @@ from daskdual.errors import InputTypeError
 Test = Callable[[Parts, Parts], Any]
 
 
+class _OfTheClassOnly:
+    """A method that is None on an instance.
+
+    NumPy asks the class for `__array_ufunc__`. A masked array asks the instance, and leaves an
+    operation to it only if it finds None.
+    """
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., Any] | None:
+        return self.method if instance is None else None
+
+
 class Operators:
     """Dual arithmetic for a class that can apply a rule and a test to its entries."""
 
     __slots__ = ()
-    # With these, a masked array or a data frame on the left leaves an operation to this class.
-    __array_priority__ = 5000
-    __pandas_priority__ = 5000
+    __pandas_priority__ = 5000  # so a data frame on the left leaves an operation to this class
 
     def _apply(self, rule: Rule, *others: Any, reflected: bool = False) -> Self:
         """A rule of this operand and any other, which comes first if `reflected`."""
@@ -124,7 +136,11 @@ class Operators:
             raise InputTypeError("a plain number would lose the ε part: take `.standard`")
         return standard
 
+    @_OfTheClassOnly
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return self._call(ufunc, method, *inputs, **options)
+
+    def _call(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or options:
             raise InputTypeError(
                 f"numpy.{ufunc.__name__} takes a dual operand only in a plain call, with no `out` "
@@ -132,23 +148,21 @@ class Operators:
             )
         if ufunc in UNARY:
             return UNARY[ufunc](self)
-        if ufunc not in BINARY:
-            raise no_rule(ufunc)
+        if ufunc not in BINARY or not hasattr(self, BINARY[ufunc][0]):
+            raise _no_rule(ufunc)
         left, right = inputs
         name, reflected_name = BINARY[ufunc]
-        if not hasattr(self, name):
-            raise no_rule(ufunc)
         return getattr(self, name)(right) if left is self else getattr(self, reflected_name)(left)
 
     def __array_function__(
         self, function: Any, types: Any, arguments: tuple[Any, ...], options: Mapping[str, Any]
     ) -> Any:
         if function not in FUNCTIONS:
-            raise no_rule(function)
+            raise _no_rule(function)
         return FUNCTIONS[function](*arguments, **options)
 
 
-def no_rule(function: Any) -> InputTypeError:
+def _no_rule(function: Any) -> InputTypeError:
     """The error for a function of NumPy's that would lose or misread an ε part."""
     return InputTypeError(
         f"NumPy's {function.__name__} has no rule for dual numbers: use operators, methods or "
@@ -217,11 +231,10 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.transpose: lambda a: a.T,
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
+    np.size: lambda a, axis=None: np.size(a.standard, axis),
     np.iscomplexobj: lambda a: a.dtype.kind == "c",
     np.isrealobj: lambda a: a.dtype.kind != "c",
-    np.result_type: lambda *each: np.result_type(
-        *(getattr(x, "standard", x) for x in each),
-    ),
+    np.result_type: lambda *each: np.result_type(*(getattr(x, "standard", x) for x in each)),
     np.isclose: _in_both_parts(np.isclose),
     np.allclose: lambda *arguments, **options: bool(np.isclose(*arguments, **options).all()),
     np.array_equal: _array_equal,

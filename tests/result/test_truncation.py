@@ -15,6 +15,7 @@ FORMS = [(dd.cdsvd, dd.rcdsvd), (dd.ccdsvd, dd.rccdsvd)]
 @pytest.mark.parametrize(("exact", "randomized"), FORMS)
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("shape", [(24, 9), (9, 24)])
+@pytest.mark.half_slow
 class TestEachForm:
     def test_a_best_approximation_stays_one(self, shape, dtype, exact, randomized):
         A = decaying(*shape, power=1.0, dtype=dtype)
