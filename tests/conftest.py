@@ -55,6 +55,13 @@ def one_blas_thread():
 
 
 @pytest.fixture
+def no_threads():
+    """Run tasks in the test's own thread, which is faster for tiny ones."""
+    with dask.config.set(scheduler="sync"):
+        yield
+
+
+@pytest.fixture
 def small_tiles():
     """Merge no chunks, so that small matrices have many panels."""
     with dask.config.set({"daskdual.tile-size": 64}):

@@ -15,12 +15,7 @@ from tests.support.frames import each_container, frame, lazy, scrambled
 
 K = frame(seed=0)
 dK = frame(seed=1)
-
-
-@pytest.fixture(autouse=True)
-def no_threads():
-    with dask.config.set(scheduler="sync"):
-        yield
+pytestmark = pytest.mark.usefixtures("no_threads")
 
 
 @each_container
