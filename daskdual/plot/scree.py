@@ -23,6 +23,7 @@ WARNING_MARKER_SIZE = 9  # large enough to ring a marker
 CAP_SIZE = 3
 
 MOST_LINEAR_RANGE = 100  # of the first value over the last. Beyond it, the axis is logarithmic.
+MOST_SHARE_SHOWN = 104  # percent, with room for a marker. North's errors may reach further.
 MOST_LABELLED_BARS = 10  # the labels of more would overlap
 LABEL_MARGIN = 0.12  # of a panel's height, left free for the labels of its bars
 MODE_MARGIN = 0.6  # left free at each end of an axis of modes
@@ -83,7 +84,8 @@ def _draw_scree(ax: Any, f: DualSVD) -> None:
     _mark_modes(ax, values, modes=too_close, marker="o", label="too close to a neighbour")
     _mark_modes(ax, values, modes=list(f._quality.unconverged), marker="x", label="not converged")
     if not is_logarithmic:
-        ax.set_ylim(bottom=0)
+        top = ax.get_ylim()[1]
+        ax.set_ylim(bottom=0, top=min(top, MOST_SHARE_SHOWN) if has_shares(f) else top)
 
 
 def _draw_response(ax: Any, f: DualSVD) -> None:

@@ -47,8 +47,8 @@ class TimeCoordinate:
         """Set the label and the ticks of an x or y axis along which `values` were drawn."""
         axis.set_label_text(self.label)
         if self.tick_labels:
-            last_step = len(self.tick_labels) - 1
-            steps = np.unique(np.linspace(0, last_step, num=DATE_TICKS).astype(int))
+            _, in_order = np.unique(self.values, return_index=True)
+            steps = np.unique(in_order[np.linspace(0, len(in_order) - 1, DATE_TICKS).astype(int)])
             axis.set_ticks(self.values[steps], labels=[self.tick_labels[step] for step in steps])
         elif self.values.dtype.kind == "M":
             dates = import_matplotlib("dates")
@@ -57,25 +57,29 @@ class TimeCoordinate:
             axis.get_major_formatter().set_useOffset(False)
 
 
-def time_coordinate(f: DualSVD) -> TimeCoordinate:
-    """Place a result's columns by their dates, or else by elapsed time, or else by number."""
+def time_coordinate(f: DualSVD, *, must_rise: bool = True) -> TimeCoordinate:
+    """Place a result's columns by their dates, or else by elapsed time, or else by number.
+
+    If the places `must_rise`, pooled members and steps that are out of order are numbered.
+    """
     field = field_of(f)
     if field is None:
         return TimeCoordinate(label="column", values=np.arange(f.shape[1]))
 
     time_axis = field.time_axis
     dim = time_axis.dim
-    if time_axis.pool and time_axis.member_starts:
+    if must_rise and time_axis.pool and time_axis.member_starts:
         label = f"step, one {time_axis.pool.dim} after another"
         return TimeCoordinate(label=label, values=np.arange(len(time_axis)))
-    if not time_axis.is_rising or len(time_axis) == 1:
+    is_dated = time_axis.instants is not None and has_dates(time_axis.instants)
+    if len(time_axis) == 1 or not (time_axis.is_rising or (is_dated and not must_rise)):
         return TimeCoordinate(label=f"{dim} (index)", values=np.arange(len(time_axis)))
-    factor, unit = time_axis.readable_unit(time_axis.elapsed[-1])
+    factor, unit = time_axis.readable_unit(time_axis.clock.max())
     elapsed = TimeCoordinate(
         label=with_units(f"elapsed {dim}", units=unit if time_axis.unit else None),
-        values=time_axis.elapsed * factor,
+        values=time_axis.clock * factor,
     )
-    if time_axis.times is None or not has_dates(time_axis.times):
+    if not is_dated:
         return elapsed
 
     years = time_axis.fractional_years()
@@ -92,7 +96,7 @@ def time_coordinate(f: DualSVD) -> TimeCoordinate:
 
 def _cftime_coordinate(dates: Array, *, dim: str, elapsed: Array) -> TimeCoordinate:
     """Place dates that matplotlib cannot draw, such as those of a 360-day calendar."""
-    days = (dates[-1] - dates[0]).days
+    days = (dates.max() - dates.min()).days
     if days < FEWEST_DAYS_SHOWN_AS_YEARS:
         length = DATE_LENGTH if days > MOST_DAYS_SHOWN_WITH_HOURS else DATE_AND_TIME_LENGTH
         return TimeCoordinate(
@@ -100,9 +104,8 @@ def _cftime_coordinate(dates: Array, *, dim: str, elapsed: Array) -> TimeCoordin
             values=elapsed,
             tick_labels=[str(date)[:length] for date in dates],
         )
-    first = _fractional_year(dates[0])
-    last = _fractional_year(dates[-1])
-    years = first + (last - first) * elapsed / elapsed[-1]
+    ends = _fractional_year(dates.min()), _fractional_year(dates.max())
+    years = np.interp(elapsed, xp=(elapsed.min(), elapsed.max()), fp=ends)
     return TimeCoordinate(label=f"{dim} (year)", values=years)
 
 

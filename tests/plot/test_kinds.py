@@ -7,6 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import daskdual as dd
 from tests.support.assertions import assert_close
+from tests.support.ensembles import ensemble
 from tests.support.plots import wave_field
 
 X, CHANGE = np.random.default_rng(0).normal(size=(2, 40, 30)) / np.arange(1, 31)
@@ -108,6 +109,21 @@ def test_a_change_without_true_derivatives_is_told_how_to_get_them():
     assert titles(dd.plot.mode(f)) == ["Pattern", "Course"]
     assert "their ε parts" in f._repr_html_()
     assert "--derivative" in f._repr_html_()
+
+
+def test_each_pooled_member_has_a_line_over_its_own_dates():
+    x = ensemble()
+    x[1, :2] = np.nan  # a member that starts late
+    f = dd.cdsvd(dd.from_timeseries(x, time=("member", "time"), center=True), rank=2)
+    courses = f.to_xarray().course.sel(mode=0)
+
+    ax = dd.plot.mode(f).axes[-1]
+
+    lines = {line.get_label(): line for line in ax.lines}
+    for member in x.member.values:
+        expected = courses.sel(member=member).dropna("time")
+        assert list(lines[str(member)].get_xdata()) == list(expected.time.values)
+        assert_close(lines[str(member)].get_ydata(), expected.values, tol=1e-12)
 
 
 def test_an_ordinary_result_has_no_infinitesimal_part_to_ask_for():
