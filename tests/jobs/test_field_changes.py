@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import daskdual as dd
+from daskdual.errors import StorageError
 from tests.support.changes import RANK, assert_responds_as, climate, finite_differences, warming
 
 OPTIONS = {"weights": "coslat", "detrend": True, "standardize": True}
@@ -110,7 +111,7 @@ def test_the_command_resumes_after_both_surveys(files, cli, monkeypatch):
     command = ["svd", "x.nc", "out.zarr", *FLAGS, *reading, "--derivative", "--accuracy", "1e-9"]
 
     def fail(*args, **options):
-        raise dd.StorageError("the disk is gone")
+        raise StorageError("the disk is gone")
 
     with monkeypatch.context() as patch:
         patch.setattr("daskdual.jobs.job.write_svd", fail)
