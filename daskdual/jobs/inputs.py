@@ -100,6 +100,8 @@ class Input:
         elif infinitesimal is None:
             options = FieldOptions.from_flags(flags, infinitesimal=None if ordinary else "time")
             opened = _FromField.of_field(OpenedField.open(place, options))
+        elif ordinary:
+            raise InputError("--ordinary leaves A_i out: pass it or --infinitesimal, not both")
         else:
             options = FieldOptions.from_flags(flags, infinitesimal="change")
             changed = ChangedField.open(place, infinitesimal, options, storage_options)

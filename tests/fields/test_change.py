@@ -42,6 +42,18 @@ def with_second_variable(x):
     return xr.Dataset({"sst": x, "wind": coarse.assign_attrs(units="m/s")})
 
 
+def as_two_members(x):
+    halves = [x[:15], x[15:].assign_coords(time=x.time[:15])]
+    return xr.concat(halves, "member").assign_coords(member=["a", "b"])
+
+
+def with_gaps_at_the_seam(x):
+    x = x.copy()
+    x[0, 14, 1, 2] = np.nan
+    x[1, :2, 1, 2] = np.nan
+    return x
+
+
 def study(alter_field=None, alter_both=None, **options):
     x = climate()
     change = warming()
@@ -66,6 +78,14 @@ STUDIES = {
         alter_both=with_second_variable, variable=["sst", "wind"], center=True, standardize=True
     ),
     "mask_invalid": study(with_invalid_values, center=True, mask_invalid=True),
+    "members": study(
+        with_gaps_at_the_seam,
+        alter_both=as_two_members,
+        time=("member", "time"),
+        detrend=True,
+        standardize=True,
+        gaps="interpolate",
+    ),
     "all": study(
         with_gaps,
         weights="coslat",
@@ -85,20 +105,17 @@ def test_each_option_in_memory(name):
     assert_responds_as(differentiated(A), finite_differences(x, change, **options))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=() if name == "standardize" else pytest.mark.slow)
-        for name in STUDIES
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STUDIES)
 def test_each_option_on_workers(name, client):
     x, change, options = STUDIES[name]
     A = dd.from_timeseries(x.chunk(lat=3), infinitesimal=change.chunk(time=16), **options)
     assert_responds_as(differentiated(A), finite_differences(x, change, **options))
 
 
-@pytest.mark.parametrize("lazy", ["field", "change", "difference"])
+@pytest.mark.parametrize(
+    "lazy", ["field", "change", pytest.param("difference", marks=pytest.mark.slow)]
+)
 def test_a_matrix_is_lazy_if_either_input_is(lazy):
     x, change, options = STUDIES["all"]
     lazy_x = x.chunk(lat=3, time=16)
@@ -148,6 +165,7 @@ def test_a_slice_and_a_multiple_keep_their_derivatives():
     assert_responds_as(f, finite_differences(x, change, prepare, **options))
 
 
+@pytest.mark.slow
 def test_the_responses_survive_storing_with_their_units(tmp_path):
     x, change, options = STUDIES["all"]
     differentiated(dd.from_timeseries(x, infinitesimal=change, **options)).to_zarr(tmp_path / "f")
@@ -262,7 +280,7 @@ def test_a_constant_point_that_the_change_makes_vary_has_no_derivative():
     dd.from_timeseries(x, infinitesimal=change, standardize=True)
 
 
-@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("standardize", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_change_whose_file_is_rewritten_is_noticed(standardize, tmp_path):
     warming().chunk(time=10).to_dataset().to_zarr(tmp_path / "change.zarr")
     A = dd.from_timeseries(
@@ -273,6 +291,9 @@ def test_a_change_whose_file_is_rewritten_is_noticed(standardize, tmp_path):
         differentiated(A)
 
 
-def test_a_change_takes_no_scheme():
+def test_a_change_takes_no_scheme_and_no_update():
     with pytest.raises(dd.InputError, match="scheme"):
         dd.from_timeseries(climate(), infinitesimal=warming(), scheme="forward")
+    f = dd.rcdsvd(dd.from_timeseries(climate()[:20], infinitesimal=warming()), rank=RANK)
+    with pytest.raises(dd.InputError, match="compute afresh"):
+        f.update(climate())

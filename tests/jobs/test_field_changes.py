@@ -21,10 +21,10 @@ def along(A, direction, f=None):
 @pytest.mark.parametrize(
     "kind",
     [
-        {"infinitesimal": "time"},
         {"infinitesimal": "time", "scheme": "forward"},
-        {"infinitesimal": None},
-        {"infinitesimal": climate(seed=5)},
+        pytest.param({"infinitesimal": "time"}, marks=pytest.mark.slow),
+        pytest.param({"infinitesimal": None}, marks=pytest.mark.slow),
+        pytest.param({"infinitesimal": climate(seed=5)}, marks=pytest.mark.slow),
     ],
 )
 def test_jvp_takes_a_change_for_a_stored_result_of_any_kind(kind, tmp_path):
@@ -33,8 +33,16 @@ def test_jvp_takes_a_change_for_a_stored_result_of_any_kind(kind, tmp_path):
     f = along(A, warming().transpose("lon", "lat", "time"), f=dd.open_svd(tmp_path / "f"))
     steps = slice(A.shape[1])
     expected = finite_differences(climate()[steps], warming()[steps], lambda A: -3 * A, **OPTIONS)
-    assert_responds_as(f, expected)
+    f.to_zarr(tmp_path / "response")
+    assert_responds_as(dd.open_svd(tmp_path / "response"), expected)
     assert f.time_unit is None
+
+
+def test_jvp_takes_one_change_for_all_the_members_of_an_ensemble():
+    x = xr.concat([climate(), climate(seed=2)], "member")
+    options = {"time": ("member", "time"), **OPTIONS}
+    f = along(dd.from_timeseries(x, infinitesimal=None, **options), warming())
+    assert_responds_as(f, finite_differences(x, warming(), **options))
 
 
 def test_jvp_takes_a_path_and_a_plain_matrix_in_one_list(tmp_path):
@@ -128,3 +136,4 @@ def test_the_command_takes_a_change_in_memory(tmp_path, cli):
     expected = finite_differences(climate(), warming(), center=True)["S_standard"]
     found = dd.open_svd(tmp_path / "out.zarr").S.infinitesimal
     np.testing.assert_allclose(found, expected, rtol=1e-3)
+    cli("plan", tmp_path / "x.npz", *reading, "--ordinary", "--rank", RANK).refused("not both")
