@@ -51,12 +51,17 @@ def test_every_option_at_once_gives_lazy_correlations_that_are_stored(small_tile
     assert_correlates(f, A.standard)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [pytest.param({}, marks=pytest.mark.slow), {"anomalies": "month"}],
-    ids=["as it is", "anomalies"],
-)
-def test_a_stored_result_follows_an_update_with_new_months(options, client, tmp_path):
+def test_they_follow_an_update_that_brings_new_months():
+    x = flow().v + 3
+
+    f = dd.cdsvd(dd.from_timeseries(x[:, :20], anomalies="month"), rank=3).update(x)
+
+    assert_correlates(f, dd.from_timeseries(x, anomalies="month").standard)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"anomalies": "month"}], ids=["as it is", "anomalies"])
+def test_those_of_a_stored_result_follow_an_update_on_workers(options, client, tmp_path):
     x = flow().v + 3
     dd.cdsvd(dd.from_timeseries(x[:, :20], **options), rank=3).to_zarr(tmp_path / "out")
 

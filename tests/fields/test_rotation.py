@@ -163,3 +163,14 @@ def test_a_search_that_is_cut_short_warns(monkeypatch):
 
     with pytest.warns(dd.ConvergenceWarning, match="varimax"):
         dd.cdsvd(regions().values, rank=3).rotate()
+
+
+def test_the_rotated_courses_of_an_ensemble_run_over_its_members():
+    x = xr.concat([regions(seed=seed) for seed in range(2)], dim="member")
+    A = dd.from_timeseries(x, time=("member", "time"), center=True)
+
+    rotated = dd.cdsvd(A, rank=3).rotate()
+
+    assert rotated.course.dims == ("member", "time", "mode")
+    courses = rotated.course.values.reshape(-1, 3)
+    assert_close(as_rows(rotated, "correlation"), pearson(A.standard, courses), tol=1e-10)
