@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
 from daskdual.readers.variables import Coordinate, LabelledArray
 
@@ -31,6 +32,7 @@ LIKELY_SPACE = re.compile(
     re.IGNORECASE,
 )
 MEMBER_NAMES = ("realization", "member", "number")  # of an ensemble
+NOT_A_TIME = np.int64(-(2**63))  # the count that NumPy and xarray have for a missing date
 
 DEGREES_NORTH = re.compile(r"degrees?_?(north|n)", re.IGNORECASE)
 DEGREES_EAST = re.compile(r"degrees?_?(east|e)", re.IGNORECASE)
@@ -49,6 +51,11 @@ log = logging.getLogger("daskdual")
 def is_numeric(coordinate: Coordinate) -> bool:
     """Whether a coordinate holds real numbers, and not text."""
     return coordinate.values.dtype.kind in "iuf"
+
+
+def has_value(coordinate: Coordinate) -> Array:
+    """For each entry of a coordinate of numbers or of dates, whether it is there."""
+    return np.asarray(np.isfinite(coordinate.values) & (coordinate.values != NOT_A_TIME))
 
 
 def is_rising(coordinate: Coordinate) -> bool:

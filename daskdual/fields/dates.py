@@ -18,6 +18,7 @@ import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
+from daskdual.fields.axes import has_value, is_numeric
 from daskdual.fields.durations import SECONDS_IN, seconds_in
 from daskdual.fields.rounding import rounding_of, unrounded
 from daskdual.readers.coordinates import ZONE
@@ -171,6 +172,11 @@ def in_units_of(times: Coordinate, reference: Coordinate) -> Array:
     target_calendar = calendar_of(reference)
     if (units, calendar) == (target_units, target_calendar):
         return times.values
+    if is_numeric(times) and not (is_there := has_value(times)).all():
+        counts = np.full(times.values.shape, np.nan)
+        if is_there.any():
+            counts[is_there] = in_units_of(times._replace(values=times.values[is_there]), reference)
+        return counts
     times = times._replace(values=_unrounded(times))  # other units would hide their rounding
 
     month_units = MonthUnits.of(times)

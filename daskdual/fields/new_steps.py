@@ -26,7 +26,7 @@ from daskdual.fields.preprocessing.gaps import GapFiller
 from daskdual.fields.preprocessing.preprocessor import Preprocessor
 from daskdual.fields.reading.data import FieldData
 from daskdual.fields.reading.empty_steps import selected
-from daskdual.fields.reading.times import BOUNDS_SLACK, header_step
+from daskdual.fields.reading.times import BOUNDS_SLACK, are_times, header_step
 from daskdual.fields.rounding import CLEAR_OF_ROUNDING, rounding_of
 from daskdual.fields.time_axis import TimeAxis
 from daskdual.readers.variables import Coordinate
@@ -150,7 +150,7 @@ class NewSteps:
         if self.field.infinitesimal == "time":
             return True
         return all(
-            is_numeric(each) and is_rising(each)
+            are_times(each) and is_rising(each)
             for each in (self.field.time_axis.times, self.times)
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from cftime import CFWarning
 
 from daskdual.arrays.parts import Array
-from daskdual.fields.axes import is_numeric
+from daskdual.fields.axes import has_value, is_numeric
 from daskdual.fields.dates import MONTHS_IN_YEAR, MonthUnits, calendar_groups, calendar_of, instants
 from daskdual.fields.durations import readable_unit
 from daskdual.fields.options import Scheme
@@ -70,7 +70,7 @@ class TimeAxis:
     def instants(self) -> Coordinate | None:
         """When each step is: in the middle of any bounds, and without the rounding of its file."""
         times = self.times
-        if times is None or not (is_numeric(times) and np.isfinite(times.values).all()):
+        if times is None or not (is_numeric(times) and has_value(times).all()):
             return None
         return instants(times, self.bounds)
 

@@ -67,6 +67,11 @@ def find_waves(
     list of Wave
         The strongest first.
 
+    Raises
+    ------
+    InputError
+        If a field has a change or nothing in place of its time derivative, or pools an ensemble.
+
     Examples
     --------
     >>> import numpy as np
@@ -76,20 +81,15 @@ def find_waves(
     >>> wave.modes, round(wave.period, 1), wave.unit
     ((0, 1), 25.0, 'steps')
     """
-    _require_one_record(f)
     return search(f if window is None else within(f, window), min_score).waves
-
-
-def _require_one_record(f: DualSVD) -> None:
-    field = field_of(f) if isinstance(f, DualSVD) else None
-    if field and field.why_no_waves:
-        raise InputError(field.why_no_waves)
 
 
 def search(f: DualSVD, min_score: float | None = None) -> Search:
     """Find the travelling waves in a result, and also give the candidates that failed."""
-    _require_one_record(f)
     coupling = Coupling.of(f)
+    field = field_of(f)
+    if field and field.why_no_waves:
+        raise InputError(field.why_no_waves)
     if is_ordinary(f.U):
         raise InputError(
             "an ordinary matrix has neither times nor an A_i to show its waves: decompose a "
@@ -97,7 +97,6 @@ def search(f: DualSVD, min_score: float | None = None) -> Search:
         )
     if min_score is not None and not 0 < min_score <= 1:
         raise InputError(f"min_score must be above 0 and at most 1, but is {min_score}")
-    field = field_of(f)
     if field is None:
         log.warning(NO_TIMES)
         return _sorted_out(paired_waves(f, coupling, min_score=min_score or DEFAULT_MIN_SCORE))

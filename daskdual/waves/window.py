@@ -21,6 +21,8 @@ from daskdual.result.couplings import grams_of
 def within(f: DualSVD, window: Any) -> DualSVD:
     """The modes that a result has between two times. They are combinations of its own."""
     field = require_field(f, purpose="a window")
+    if field.why_no_waves:
+        raise InputError(field.why_no_waves)
     steps = _steps_in(field, window)
     S = f.S.standard
     V = f.V.compute()

@@ -15,6 +15,7 @@ SHUFFLED = np.random.default_rng(0).permutation(14)
 LABELS = {
     "shuffled dates": ensemble().time.values[SHUFFLED],
     "repeated dates": ensemble().time.values[np.arange(14) // 2],
+    "a missing date": np.where(SHUFFLED == 3, np.datetime64("NaT"), ensemble().time.values),
     "one number": np.zeros(14),
     "missing numbers": np.where(SHUFFLED < 3, np.nan, SHUFFLED),
     "words": [f"model {number}" for number in SHUFFLED],
@@ -78,6 +79,7 @@ def test_a_slice_of_shuffled_samples_keeps_their_trend():
     ("labels", "options", "words"),
     [
         ("words", {"detrend": True}, "go by the times"),
+        ("a missing date", {"detrend": True}, "go by the times"),
         ("one number", {"detrend": True}, "go by the times"),
         ("words", {"anomalies": "month"}, "need dates"),
         ("repeated dates", {"gaps": "interpolate"}, "times that repeat"),
@@ -126,16 +128,18 @@ def test_nothing_is_read_for_a_lift():
     assert counts[None] == counts["time"] - 1
 
 
+@pytest.mark.slow
 def test_the_command_decomposes_updates_and_verifies_files_of_samples(cli, tmp_path):
     x = record().assign_coords(time=LABELS["words"]).rename(time="model")[:, :2, :2]
     x[:9].to_netcdf(tmp_path / "a.nc")
     output = tmp_path / "modes.zarr"
     line = ("svd", tmp_path / "*.nc", output, "--time", "model", "--center", "--rank", 4)
-    cli(*line, "--ordinary")
+    assert cli(*line, "--ordinary").code == 0
     assert json.loads(cli(*line, "--ordinary", "--skip-existing", "--json").out)["skipped"]
+    cli(*line, "--ordinary", "--infinitesimal", tmp_path / "a.nc").refused("not both")
     cli(*line, "--update").refused("--ordinary")
     x[9:].to_netcdf(tmp_path / "b.nc")
-    cli(*line, "--ordinary", "--update")
+    assert cli(*line, "--ordinary", "--update").code == 0
     f = dd.open_svd(output)
     assert_allclose(f.S.standard, np.linalg.svdvals(without_fit(stacked(x))))
     assert cli("verify", tmp_path / "*.nc", output).code == 0

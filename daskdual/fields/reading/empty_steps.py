@@ -14,11 +14,9 @@ from daskdual.engine.passes.opening import Matrices, open_operator
 from daskdual.engine.sources.block_matrix import BlockMatrix
 from daskdual.engine.sources.dask_arrays import sources_of
 from daskdual.engine.sources.source import Source
-from daskdual.fields.axes import is_numeric
+from daskdual.fields.axes import has_value, is_numeric
 from daskdual.fields.reading.points import points_by_steps
 from daskdual.fields.reading.variable import FieldVariable, taken
-
-NOT_A_TIME = np.int64(-(2**63))  # the count that NumPy and xarray have for a missing date
 
 
 def are_empty(variable: FieldVariable, steps: Array, *, wanted: Array | None = None) -> Array:
@@ -51,7 +49,7 @@ def without_blank_records(variable: FieldVariable) -> FieldVariable:
     times = variable.times
     if times is None or not is_numeric(times):
         return variable
-    has_time = np.isfinite(times.values) & (times.values != NOT_A_TIME)
+    has_time = has_value(times)
     if has_time.all() or not has_time.any():
         return variable
     if not are_empty(variable, np.flatnonzero(~has_time)).all():

@@ -23,7 +23,7 @@ from daskdual.fields.dates import in_units_of, instants, joined_times
 from daskdual.fields.grid import same_projection
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.reading.text_dates import as_counts
-from daskdual.fields.reading.times import with_times
+from daskdual.fields.reading.times import are_times, with_times
 from daskdual.fields.reading.variable import FieldVariable
 from daskdual.fields.rounding import rounding_of
 from daskdual.files.location import Location
@@ -58,7 +58,7 @@ def join(
             for piece, place in zip(pieces, places, strict=True)
         ]
         labels = [piece.array.coordinates[piece.time_dim] for piece in pieces]
-        are_series = all(is_numeric(each) and is_rising(each) for each in labels)
+        are_series = all(are_times(each) and is_rising(each) for each in labels)
         if are_series or options.infinitesimal == "time":
             pieces.sort(key=lambda piece: _times_of(piece)[0])
         if options.dt is None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from daskdual.arrays.parts import Array
 from daskdual.errors import InputError
-from daskdual.fields.axes import find_time_axis, is_numeric, is_rising, time_score
+from daskdual.fields.axes import find_time_axis, has_value, is_numeric, is_rising, time_score
 from daskdual.fields.dates import (
     counted_unit,
     elapsed_since_first,
@@ -37,6 +37,7 @@ SUSPICIOUS_JUMP = 5  # usual steps. Weekends and holidays are shorter, and a mis
 STEP_ROUNDING = 1e-9  # by which a step may pass `max_step`, relative to it, and be no break
 BOUNDS_SLACK = 0.1  # of the widest interval: more than rounding, and than a month's length varies
 EVEN_STEPS = "or pass --dt (dt= in Python) to take them as evenly spaced"
+NO_DERIVATIVE = "For the modes alone, pass --ordinary (infinitesimal=None in Python)"
 
 
 def with_times(array: LabelledArray, time: int | str | None) -> FieldVariable:
@@ -152,7 +153,7 @@ def elapsed_times(variable: FieldVariable, options: FieldOptions) -> tuple[Array
         if times and not are_times(times):
             times = None
     elif times:
-        require_rising(times)
+        require_rising(times, even_steps=f"{EVEN_STEPS}. {NO_DERIVATIVE}")
     if times is None:
         if header := header_step(variable):
             step, unit = header
@@ -181,7 +182,7 @@ def _require_times_for(options: FieldOptions, variable: FieldVariable) -> None:
         return
     distinct = len(np.unique(times.values))
     if not are_times(times) or (options.detrend and distinct == 1):
-        raise InputError(f"{need}, and these samples have none that differ: add them, {EVEN_STEPS}")
+        raise InputError(f"{need}, which these samples lack or share: add them, {EVEN_STEPS}")
     if options.max_step:
         require_rising(times)
     if options.fills_gaps and distinct < variable.steps:
@@ -194,7 +195,7 @@ def _require_times_for(options: FieldOptions, variable: FieldVariable) -> None:
 def are_times(times: Coordinate) -> bool:
     """Whether the labels of some steps are all numbers or dates, in whatever order."""
     is_undecoded = DIGIT_UNITS.fullmatch(units_of(times))
-    return is_numeric(times) and bool(np.isfinite(times.values).all()) and not is_undecoded
+    return is_numeric(times) and bool(has_value(times).all()) and not is_undecoded
 
 
 def header_step(variable: FieldVariable) -> tuple[float, str | None] | None:
@@ -252,8 +253,8 @@ def require_stencil_steps(count: int) -> None:
     """Refuse a record that is too short for a time derivative."""
     if count < STENCIL_STEPS:
         raise InputError(
-            f"a derivative needs at least {STENCIL_STEPS} time steps, but the field has {count}: "
-            "for the modes alone, pass --ordinary (infinitesimal=None in Python)"
+            f"a derivative needs at least {STENCIL_STEPS} time steps, but the field has {count}. "
+            f"{NO_DERIVATIVE}"
         )
 
 
