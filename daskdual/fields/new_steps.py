@@ -150,8 +150,7 @@ class NewSteps:
         if self.field.infinitesimal == "time":
             return True
         return all(
-            are_times(each) and is_rising(each)
-            for each in (self.field.time_axis.times, self.times)
+            are_times(each) and is_rising(each) for each in (self.field.time_axis.times, self.times)
         )
 
     def _have_values(self, steps: Array) -> Array:
