@@ -27,7 +27,7 @@ EXAMPLES = {
         ),
         Example(
             aim="The modes of an ensemble, with its members pooled and no ε part",
-            arguments="svd runs.nc modes.zarr --time member,time --ordinary --center --rank 6",
+            arguments="svd runs.nc pooled.zarr --time member,time --ordinary --center --rank 6",
         ),
         Example(
             aim="How the SVD of the matrix K responds to a change dK",
