@@ -1,12 +1,14 @@
 """Sparse matrices and linear operators give what their dense forms give, at their own cost."""
 
 import tracemalloc
+from unittest import mock
 from dataclasses import replace
 
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -19,6 +21,7 @@ from daskdual.engine.sources.dask_arrays import is_sparse_view, source_array, so
 from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.engine.sources.source import memory_source
 from daskdual.engine.sources.sparse import sparse_source
+from daskdual.engine.sources.zarr_arrays import zarr_source
 from daskdual.linalg.sparse import SparseTile
 from tests.support.counts import log_counts
 from tests.support.sparse import sparse_blocks
@@ -318,6 +321,33 @@ def test_a_part_that_is_cast_can_be_copied(small_tiles):
     expected = dd.rcdsvd((X.toarray(), dX.toarray()), RANK, power_iterations=8)
     np.testing.assert_allclose(f.S.standard, expected.S.standard)
     np.testing.assert_allclose(f.S.infinitesimal, expected.S.infinitesimal)
+
+
+def test_a_centred_matrix_is_swept_from_a_copy_on_disk(small_tiles, tmp_path):
+    X = random_sparse((2000, 45), seed=0)
+    values = zarr.create_array(tmp_path / "data.zarr", data=X.data, chunks=(1000,))
+    source = sparse_source(
+        data=zarr_source(values),
+        indices=memory_source(X.indices),
+        indptr=memory_source(X.indptr),
+        shape=X.shape,
+        axis=0,
+        name="'X'",
+    )
+    A = dd.centered(source_array(source, name="stored"))
+    dense = X.toarray()
+
+    with mock.patch.object(SparseCopy, "_map", autospec=True, side_effect=SparseCopy._map) as maps:
+        f = dd.rcdsvd(A, RANK, power_iterations=10, checkpoint=tmp_path / "checkpoint")
+
+    assert maps.called
+    expected = np.linalg.svd(dense - dense.mean(axis=0), compute_uv=False)
+    np.testing.assert_allclose(f.S.standard, expected[:RANK])
+
+
+def test_factors_that_no_machine_holds_are_refused_at_once():
+    with pytest.raises(dd.TooLargeError, match=r"holding the dense factors .* lower the rank"):
+        dd.cdsvd(scipy.sparse.eye_array(2_000_000, 1_000_000))
 
 
 def test_what_needs_the_norm_of_an_operator_is_nan(tmp_path):

@@ -75,6 +75,7 @@ class Planner:
         """Plan a job on a matrix in memory, each of whose panels is one tile."""
         layout = in_memory_layout(self.parts, self.plain_steps)
         keeping = Keeping(tall="memory", in_memory=self._tall_bytes(layout))
+        _require_client_memory(keeping.in_memory, "holding the dense factors")
         _, layout = self._steered(layout, keeping, cost=FROM_MEMORY)
         memory = self._in_tasks(self._steps(layout), layout) + keeping.in_memory
         return self._plan(layout, keeping, memory=memory)
@@ -100,7 +101,7 @@ class Planner:
         if layout is not earlier:
             layout = planner._with_shortcuts(layout, keeping)
         plan = planner._plan(layout, keeping, memory=planner._peak_memory(layout, keeping))
-        _require_client_memory(plan.client_memory)
+        _require_client_memory(plan.client_memory, "decomposing the gathered sketch")
         return plan
 
     def _plan(self, layout: Layout, keeping: Keeping, *, memory: int) -> Plan:
@@ -288,11 +289,10 @@ class Planner:
         return workers_hold and fits_in_client(steps, Cut(self.parts, layout))
 
 
-def _require_client_memory(needed: int) -> None:
-    """Refuse a job whose gathered sketch is too large for this machine."""
+def _require_client_memory(needed: int, work: str) -> None:
+    """Refuse a job of which some work is too large for this machine."""
     if needed > MEMORY_LIMIT:
         raise TooLargeError(
-            f"decomposing the gathered sketch needs {format_bytes(needed)} in the client, but "
-            f"this machine has {format_bytes(MEMORY_LIMIT)}: lower the rank, or run the client on "
-            "a larger one"
+            f"{work} needs {format_bytes(needed)} in the client, but this machine has "
+            f"{format_bytes(MEMORY_LIMIT)}: lower the rank, or run the client on a larger one"
         )
