@@ -1,56 +1,26 @@
 """Sparse matrices and linear operators give what their dense forms give, at their own cost."""
 
 import tracemalloc
-from unittest import mock
-from dataclasses import replace
 
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 
 import daskdual as dd
 from daskdual.dual import with_field
 from daskdual.dual.table import Table
-from daskdual.engine.passes.decoded_copy import SparseCopy
-from daskdual.engine.sources.dask_arrays import is_sparse_view, source_array, sources_of
+from daskdual.engine.sources.dask_arrays import is_sparse_view, sources_of
 from daskdual.engine.sources.low_rank import low_rank_matrix
-from daskdual.engine.sources.source import memory_source
-from daskdual.engine.sources.sparse import sparse_source
-from daskdual.engine.sources.zarr_arrays import zarr_source
 from daskdual.linalg.sparse import SparseTile
 from tests.support.counts import log_counts
-from tests.support.sparse import sparse_blocks
+from tests.support.sparse import random_sparse, sparse_blocks, stored_as
 
 RANK = 3
 STEP = 1e-6
-
-
-def random_sparse(shape, seed, dtype=float):
-    generator = np.random.default_rng(seed)
-    values = generator.normal(size=shape) / np.arange(1, shape[1] + 1) ** 0.5
-    if np.dtype(dtype).kind == "c":
-        values = values * np.exp(1j * generator.normal(size=shape))
-    return scipy.sparse.csr_array(values * (generator.random(shape) < 0.15), dtype=dtype)
-
-
-def stored_as(X, axis, **overrides):
-    """A matrix as a reader would give it, with any of its three arrays replaced."""
-    compressed = X.tocsr() if axis == 0 else X.tocsc()
-    arrays = {name: getattr(compressed, name) for name in ("data", "indices", "indptr")} | overrides
-    source = sparse_source(
-        data=memory_source(arrays["data"]),
-        indices=memory_source(arrays["indices"]),
-        indptr=memory_source(arrays["indptr"]),
-        shape=X.shape,
-        axis=axis,
-        name="'X'",
-    )
-    return source_array(source, name="stored")
 
 
 KINDS = {
@@ -300,76 +270,6 @@ def test_sparse_blocks_that_were_declared_dense_are_read_all_the_same():
     np.testing.assert_allclose(dd.rcdsvd(blocks, rank=1).S.standard, np.linalg.norm(X, 2))
 
 
-def test_a_copy_of_a_sparse_tile_is_mapped_and_not_formed(tmp_path):
-    X = random_sparse((120, 45), seed=0)
-    copy = SparseCopy(directory=tmp_path, dtype=X.dtype)
-    copy.write((0,), SparseTile(X))
-    tile = copy.read((0,))
-    np.testing.assert_array_equal(np.asarray(tile), X.toarray())
-    assert not tile.matrix.data.flags.writeable
-    assert copy.file((0,)).stat().st_size < X.toarray().nbytes / 3
-
-
-def test_a_part_that_is_cast_can_be_copied(small_tiles):
-    X = random_sparse((120, 45), seed=0, dtype=np.float32)
-    dX = random_sparse((120, 45), seed=1)
-    (source,) = sources_of(stored_as(X, axis=0))
-    pair = source_array(replace(source, slow_to_read=True), name="slow"), dX
-
-    assert dd.plan(pair, RANK, power_iterations=8).copy == "memory"
-    f = dd.rcdsvd(pair, RANK, power_iterations=8)
-    expected = dd.rcdsvd((X.toarray(), dX.toarray()), RANK, power_iterations=8)
-    np.testing.assert_allclose(f.S.standard, expected.S.standard)
-    np.testing.assert_allclose(f.S.infinitesimal, expected.S.infinitesimal)
-
-
-def test_a_centred_matrix_is_swept_from_a_copy_on_disk(small_tiles, tmp_path):
-    X = random_sparse((2000, 45), seed=0)
-    values = zarr.create_array(tmp_path / "data.zarr", data=X.data, chunks=(1000,))
-    source = sparse_source(
-        data=zarr_source(values),
-        indices=memory_source(X.indices),
-        indptr=memory_source(X.indptr),
-        shape=X.shape,
-        axis=0,
-        name="'X'",
-    )
-    A = dd.centered(source_array(source, name="stored"))
-    dense = X.toarray()
-
-    with mock.patch.object(SparseCopy, "_map", autospec=True, side_effect=SparseCopy._map) as maps:
-        f = dd.rcdsvd(A, RANK, power_iterations=10, checkpoint=tmp_path / "checkpoint")
-
-    assert maps.called
-    expected = np.linalg.svd(dense - dense.mean(axis=0), compute_uv=False)
-    np.testing.assert_allclose(f.S.standard, expected[:RANK])
-
-
 def test_factors_that_no_machine_holds_are_refused_at_once():
     with pytest.raises(dd.TooLargeError, match=r"holding the dense factors .* lower the rank"):
         dd.cdsvd(scipy.sparse.eye_array(2_000_000, 1_000_000))
-
-
-def test_what_needs_the_norm_of_an_operator_is_nan(tmp_path):
-    X = random_sparse((120, 45), seed=0)
-    dd.rcdsvd(aslinearoperator(X), RANK).to_zarr(tmp_path / "modes.zarr")
-    f = dd.open_svd(tmp_path / "modes.zarr")
-    assert np.isnan([f.norms[0], f.errors.re1, *f.variance_fraction]).all()
-    assert (f.residuals < 1e-4).all()
-    with pytest.raises(dd.InputError, match="a tolerance needs the norm"):
-        dd.rcdsvd(aslinearoperator(X), tol=0.5)
-
-
-@pytest.mark.parametrize(
-    ("products", "message"),
-    [
-        ({"rmatvec": lambda y: y}, "not the adjoint"),
-        ({}, "has no rmatvec"),
-        ({"rmatvec": lambda y: y * np.nan}, "gives a NaN"),
-        ({"rmatvec": lambda y: y * 1j}, "gives complex128, but was declared float64"),
-    ],
-)
-def test_a_faulty_operator_is_named(products, message):
-    operator = LinearOperator((30, 30), matvec=lambda x: np.cumsum(x), dtype=float, **products)
-    with pytest.raises(dd.InputError, match=message):
-        dd.rcdsvd(operator, rank=2)
