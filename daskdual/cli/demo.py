@@ -38,7 +38,7 @@ ALLOWED_DIFFERENCE = 1e-7
 QUANTITIES = {
     "singular_values": "singular values",
     "derivatives": "derivatives of the singular values",
-    "turns": "sizes of the left vectors' derivatives",
+    "turns": "sizes of the vectors' derivatives",
     "periods": "periods of the right vectors",
     "errors": "errors",
 }

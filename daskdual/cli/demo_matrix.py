@@ -2,8 +2,8 @@
 
 Each wave is a · cos(kx) · cos(ωt) + b · sin(kx) · sin(ωt), with whole cycles in space and in time.
 All those cosines and sines are orthogonal, so each term is one mode of the matrix. The change makes
-each a and b grow or fade, which moves the singular values. It also shifts each wave along x, which
-turns the left vectors.
+each a and b grow or fade, which moves the singular values. It also shifts each wave in space and in
+time, which turns the left and the right vectors.
 """
 
 from typing import NamedTuple
@@ -30,7 +30,9 @@ RANK = 2 * len(STRONG_AMPLITUDES)
 BACKGROUND_AMPLITUDES = (0.3, 0.24)
 BACKGROUND_DECAY = 0.5  # the power of the frequency
 BACKGROUND_GROWTH = 0.1
-SHIFT = 0.4  # of every wave, in radians of its phase
+# Of every wave, in radians of its phase.
+SHIFT_IN_SPACE = 0.4
+SHIFT_IN_TIME = -0.2
 
 
 class Answer(NamedTuple):
@@ -38,7 +40,7 @@ class Answer(NamedTuple):
 
     singular_values: Array
     derivatives: Array  # of the singular values
-    turns: Array  # the norm of the derivative of each left vector
+    turns: Array  # the norm of the derivative of each left vector, and then of each right one
     periods: Array  # of each right vector, in steps
     errors: Array  # RE1 and RE2
 
@@ -46,10 +48,11 @@ class Answer(NamedTuple):
     def of(cls, f: DualSVD) -> "Answer":
         """Read the answer from a result."""
         spectra = np.abs(np.fft.rfft(np.asarray(f.V.standard), axis=0))
+        turns = [da.linalg.norm(da.asarray(side.infinitesimal), axis=0) for side in (f.U, f.V)]
         return cls(
             singular_values=f.S.standard,
             derivatives=f.S.infinitesimal,
-            turns=np.asarray(da.linalg.norm(da.asarray(f.U.infinitesimal), axis=0)),
+            turns=da.concatenate(turns).compute(),
             periods=STEPS / CYCLES[spectra[CYCLES].argmax(axis=0)],
             errors=np.array([f.errors.re1, f.errors.re2]),
         )
@@ -60,14 +63,11 @@ class Answer(NamedTuple):
         amplitudes, growths = _terms()
         is_strong = np.isin(CYCLES, list(STRONG_AMPLITUDES))
         singular_values = amplitudes * np.sqrt(points * STEPS) / 2
-        errors = [
-            np.linalg.norm(sizes[~is_strong]) / np.linalg.norm(sizes)
-            for sizes in (amplitudes, amplitudes * np.hypot(growths, SHIFT))
-        ]
+        errors = [np.linalg.norm(part[~is_strong]) / np.linalg.norm(part) for part in _factors()]
         return cls(
             singular_values=singular_values[is_strong].ravel(),
             derivatives=(singular_values * growths)[is_strong].ravel(),
-            turns=np.full(RANK, SHIFT),
+            turns=np.repeat(np.abs([SHIFT_IN_SPACE, SHIFT_IN_TIME]), RANK),
             periods=np.repeat(STEPS / CYCLES[is_strong], 2),
             errors=np.array(errors),
         )
@@ -83,9 +83,6 @@ class Answer(NamedTuple):
 def wave_matrix(points: int) -> DualArray:
     """The field at so many points, and the change to it. Both are lazy."""
     rows = da.arange(points, chunks=POINTS_PER_CHUNK)
-    amplitudes, growths = _terms()
-    # Each term is the real part of a factor times exp(ikx). A shift multiplies that by −i.
-    factors = amplitudes * [1, -1j]
     field, change = (
         rows.map_blocks(
             _rows,
@@ -95,9 +92,21 @@ def wave_matrix(points: int) -> DualArray:
             chunks=(rows.chunks[0], (STEPS,)),
             meta=np.empty((0, 0)),
         )
-        for of_part in (factors, factors * (growths - 1j * SHIFT))
+        for of_part in _factors()
     )
     return DualArray(field, change)
+
+
+def _factors() -> tuple[Array, Array]:
+    """For the field and for the change, the factors of cos(ωt) and of sin(ωt) in each wave.
+
+    Each term is the real part of its factor times exp(ikx).
+    """
+    amplitudes, growths = _terms()
+    field = amplitudes * [1, -1j]
+    of_cosines, of_sines = field.T
+    delayed = np.column_stack([-of_sines, of_cosines])
+    return field, field * (growths - 1j * SHIFT_IN_SPACE) + SHIFT_IN_TIME * delayed
 
 
 def _terms() -> tuple[Array, Array]:

@@ -55,13 +55,15 @@ def test_the_known_derivatives_are_finite_differences_of_a_dense_svd():
 
     def modes(amount):
         U, S, Vh = np.linalg.svd(A.standard + amount * A.infinitesimal, full_matrices=False)
-        return U[:, :RANK], S[:RANK], Vh[:RANK]
+        return U[:, :RANK], S[:RANK], Vh[:RANK].T
 
-    U_after, S_after, Vh = modes(step)
-    U_before, S_before, _ = modes(-step)
-    U_before *= np.sign(np.sum(U_before * U_after, axis=0))
-    turns = np.linalg.norm(U_after - U_before, axis=0) / (2 * step)
-    frequencies = np.fft.rfftfreq(A.shape[1])[np.abs(np.fft.rfft(Vh)).argmax(axis=1)]
+    U_after, S_after, V_after = modes(step)
+    U_before, S_before, V_before = modes(-step)
+    signs = np.sign(np.sum(U_before * U_after, axis=0))
+    moves = [U_after - U_before * signs, V_after - V_before * signs]
+    turns = np.concatenate([np.linalg.norm(move, axis=0) for move in moves]) / (2 * step)
+    spectra = np.abs(np.fft.rfft(V_after, axis=0))
+    frequencies = np.fft.rfftfreq(A.shape[1])[spectra.argmax(axis=0)]
 
     exact = Answer.exact(points=1200)
 
