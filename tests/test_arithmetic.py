@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import daskdual as dd
 from daskdual.dual import is_ordinary
@@ -89,6 +90,9 @@ def test_a_dual_number_is_still_a_pair():
     assert pickle.loads(released_pickle) == norm
     assert np.allclose(norm, [5, 3])
     assert np.isfinite(norm).all()
+    assert (np.array([5, 3]) == norm).all()
+    assert not (norm != np.around(norm)).any()
+    assert np.subtract(norm, (4, 1)).tolist() == [1, 2]
     np.testing.assert_allclose(norm, (5, 3))
     np.testing.assert_almost_equal(norm, (5, 3))
     np.testing.assert_array_equal(np.stack([norm, norm]), [[5, 3], [5, 3]])
@@ -163,6 +167,28 @@ def test_a_matrix_is_still_a_key():
     A = full(3, 2)
 
     assert {A: "found", A + 0: "other"}[A] == "found"
+    assert len({A[0, 0], A}) == 2
+
+
+@pytest.mark.parametrize("prepare", [lambda A: A, lambda A: chunked(A, chunks=2)])
+def test_a_matrix_is_found_in_a_list(prepare):
+    A = prepare(full(3, 2))
+    others = [None, A.T, A[0], A * np.array([1, 2])]
+
+    assert [*others, A].index(A) == 4
+    assert A not in others
+    assert A + 0 in [A]
+    assert others[-1] != A
+    assert not A != A + 0  # noqa: SIM202
+    assert np.asarray(others[-1] == A).tolist() == [[True, False]] * 3
+    assert prepare(dd.DualArray(np.ones((2, 2)))) not in [dd.DualArray(np.ones(2))]
+
+
+def test_a_lazy_matrix_is_true_and_is_itself_without_being_read():
+    A = chunked(full(3, 2), chunks=2)
+
+    with nothing_computed(), pytest.warns(FutureWarning, match="always true"):
+        assert A and operator.eq(A, A)
 
 
 def test_an_ordinary_array_stays_ordinary():
@@ -174,11 +200,13 @@ def test_an_ordinary_array_stays_ordinary():
 @pytest.mark.parametrize(
     ("operation", "words"),
     [
-        (lambda: bool(full(2, 2)), "no single number"),
+        (lambda: float(full(2, 2)), "no single number"),
         (lambda: math.sqrt(dd.DualNumber(4, 1)), "lose the ε part"),
         (lambda: len(dd.DualArray(1.0)), "no length"),
         (lambda: list(dd.DualArray(1.0)), "no length"),
-        (lambda: hash(dd.DualArray(1.0)), "unhashable"),
+        (lambda: xr.DataArray(np.eye(2)) + full(2, 2), "put that on the left"),
+        (lambda: xr.DataArray(np.eye(2)) == full(2, 2), "put that on the left"),
+        (lambda: xr.DataArray(np.eye(2)) * dd.DualNumber(1, 2), "put that on the left"),
         (lambda: full(2, 2, dtype="complex128") < 1, "no order"),
         (lambda: np.floor(full(2, 2)), "floor has no rule"),
         (lambda: np.linalg.norm(full(2, 2)), "norm has no rule"),

@@ -18,12 +18,14 @@ from daskdual.arrays.parts import Part, as_array, as_part, as_parts
 from daskdual.arrays.zeros import zeros_like
 from daskdual.dual.collection import Collection, is_lazy, is_ordinary, live_parts
 from daskdual.dual.description import Description, after_indexing, after_scaling
+from daskdual.dual.equality import as_one_question
+from daskdual.dual.frames import as_frame
 from daskdual.dual.labels import AxisLabels, axis_labels, common_labels, labelled_parts, matched
 from daskdual.dual.operators import Operators, Test
 from daskdual.dual.rules import Parts, Rule
 from daskdual.dual.summary import as_html, as_text
 from daskdual.dual.table import Labels
-from daskdual.errors import InputError, InputTypeError
+from daskdual.errors import InputError, InputTypeError, warn
 
 Axes = int | tuple[int, ...] | None
 
@@ -58,6 +60,7 @@ class DualArray(Operators, Collection):
     """
 
     _index: Labels | None = None  # the labels of a vector
+    __hash__ = object.__hash__
 
     def __init__(self, standard: Any, infinitesimal: Any = ...) -> None:
         if _is_dual_number(standard) and infinitesimal is ...:
@@ -208,11 +211,21 @@ class DualArray(Operators, Collection):
     def __iter__(self) -> Iterator[DualArray]:
         return (self[row] for row in range(len(self)))
 
-    def __hash__(self) -> int:
-        # Only an array of one entry can be equal to another in the sense that a set asks for.
+    def __bool__(self) -> bool:
         if math.prod(self.shape) == 1:
-            raise InputTypeError("a DualArray of one entry is unhashable: use a DualNumber")
-        return id(self)
+            return super().__bool__()
+        warn(
+            "a DualArray of several entries is always true: write `A is not None`, or "
+            "`(A != 0).any()` to ask for its entries",
+            FutureWarning,
+        )
+        return True
+
+    def __eq__(self, other: object) -> Any:
+        return as_one_question(super().__eq__, self, other, if_equal=True)
+
+    def __ne__(self, other: object) -> Any:
+        return as_one_question(super().__ne__, self, other, if_equal=False)
 
     def __mul__(self, other: Any) -> DualArray:
         return self._scaled(other) if _is_factor(other) else super().__mul__(other)
@@ -254,12 +267,12 @@ class DualArray(Operators, Collection):
     def _only_entry(self) -> Parts:
         if math.prod(self.shape) != 1:
             raise InputTypeError(
-                f"a DualArray of shape {self.shape} is no single number or truth value: take one "
-                "entry, or compare it and use `.any()` or `.all()`"
+                f"a DualArray of shape {self.shape} is no single number: take one entry"
             )
         return Parts(*(part.item() for part in self.compute()._parts))
 
     def __matmul__(self, other: Any) -> DualArray:
+        other = other if as_frame(other) is None else DualArray(other)
         other = matched(other, axis_labels(self)[-1:], "the right operand", from_first=True)
         if not isinstance(other, DualArray):
             other = _matrix_operand(other)
@@ -267,10 +280,11 @@ class DualArray(Operators, Collection):
             raise InputError(f"shapes {self.shape} and {other.shape} cannot be multiplied")
         B_s = other.standard if isinstance(other, DualArray) else other
         product = self._linear(operator.matmul, B_s)
-        if is_ordinary(other):
-            return product
-        of_B_i = DualArray(self.standard)._linear(operator.matmul, other.infinitesimal)
-        return DualArray(product.standard, product.infinitesimal + of_B_i.standard)
+        if not is_ordinary(other):
+            of_B_i = DualArray(self.standard)._linear(operator.matmul, other.infinitesimal)
+            product = DualArray(product.standard, product.infinitesimal + of_B_i.standard)
+        columns = axis_labels(other)[1:] if isinstance(other, DualArray) else [None]
+        return with_labels(product, [*axis_labels(self)[:-1], *columns][: product.ndim])
 
     def __rmatmul__(self, other: Any) -> DualArray:
         other = matched(other, axis_labels(self)[:1], "the left operand")

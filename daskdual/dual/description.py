@@ -9,7 +9,7 @@ import dask
 import numpy as np
 
 from daskdual.arrays.parts import Array, Part
-from daskdual.dual.table import Table
+from daskdual.dual.table import Labels, Table
 
 
 class Description(Protocol):
@@ -24,6 +24,9 @@ class Description(Protocol):
 
     def sign_weights(self) -> Array | None:
         """How much each row counts in the sign of a mode, or None for the signs of any matrix."""
+
+    def labels_for(self, b: Any) -> Labels | None:
+        """The labels to match the rows of a dual array by. If they cannot be, it is refused."""
 
     def compute(self, **options: Any) -> Description:
         """Bring all that is lazy into memory. Options go to Dask."""

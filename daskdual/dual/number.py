@@ -18,6 +18,7 @@ OF_THE_PAIR = {
     *(np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj, np.copy, np.ravel, np.round),
     *(np.atleast_1d, np.stack, np.vstack, np.hstack, np.column_stack, np.concatenate, np.append),
     *(np.isfinite, np.isnan, np.isinf, np.all, np.any, np.array_equal, np.save, np.savetxt),
+    *(np.around, np.nan_to_num, np.zeros_like, np.ones_like, np.full_like, np.reshape, np.take),
 }
 
 
@@ -54,8 +55,14 @@ class DualNumber(Operators, _Pair):
         is_real = outcome.dtype.kind == "f" and isinstance(outcome.standard, np.ndarray)
         return DualNumber(*outcome._only_entry()) if is_real else outcome
 
+    def __eq__(self, other: object) -> Any:
+        return np.asarray(self) == other if _holds_pairs(other) else super().__eq__(other)
+
+    def __ne__(self, other: object) -> Any:
+        return np.asarray(self) != other if _holds_pairs(other) else super().__ne__(other)
+
     def _compare(self, test: Test, other: Any) -> Any:
-        if _is_plain_tuple(other):
+        if isinstance(other, list) or _is_plain_tuple(other):
             return NotImplemented  # so the tuple's own comparison decides
         verdict = DualArray(self)._compare(test, other)
         return bool(verdict) if isinstance(verdict, np.bool_) else verdict
@@ -64,7 +71,8 @@ class DualNumber(Operators, _Pair):
         return Parts(float(self.standard), float(self.infinitesimal))
 
     def _call(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if ufunc in OF_THE_PAIR:
+        is_sum_of_pairs = ufunc in (np.add, np.subtract) and any(map(_is_plain_tuple, inputs))
+        if ufunc in OF_THE_PAIR or is_sum_of_pairs:
             return getattr(ufunc, method)(*_as_pairs(inputs), **options)
         return super()._call(ufunc, method, *inputs, **options)
 
@@ -90,6 +98,10 @@ class DualNumber(Operators, _Pair):
 
 def _is_plain_tuple(x: Any) -> bool:
     return isinstance(x, tuple) and not isinstance(x, DualNumber)
+
+
+def _holds_pairs(x: Any) -> bool:
+    return isinstance(x, np.ndarray) and x.shape[-1:] == (2,)
 
 
 def _as_pairs(x: Any) -> Any:

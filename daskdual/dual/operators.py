@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -35,6 +35,17 @@ class Operators:
 
     __slots__ = ()
     __pandas_priority__ = 5000  # so a data frame on the left leaves an operation to this class
+
+    if not TYPE_CHECKING:  # or any misspelt attribute would pass
+
+        def __getattr__(self, name: str) -> Any:
+            # xarray asks its right operand for this, and would then pair the two by position.
+            if name == "variable":
+                raise InputTypeError(
+                    "xarray cannot calculate with a dual operand: put that on the left, or take "
+                    "`.standard` or `.infinitesimal`"
+                )
+            return object.__getattribute__(self, name)
 
     def _apply(self, rule: Rule, *others: Any, reflected: bool = False) -> Self:
         """A rule of this operand and any other, which comes first if `reflected`."""

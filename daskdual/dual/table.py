@@ -51,6 +51,10 @@ class Table:
     def sign_weights(self) -> None:
         """The modes of a table have the signs of those of a plain matrix."""
 
+    def labels_for(self, b: DualArray) -> Labels | None:
+        """The labels of the rows, by which those of any dual array are matched."""
+        return self.rows
+
     def compute(self, **options: Any) -> Table:
         """Bring lazy labels into memory. Options go to Dask."""
         rows, columns = dask.compute(self.rows, self.columns, **options)

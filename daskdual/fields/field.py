@@ -7,6 +7,8 @@ import numpy as np
 
 from daskdual.arrays.parts import Array, Part
 from daskdual.dual import DualArray, table_of
+from daskdual.dual.frames import is_numbering
+from daskdual.dual.labels import as_index, axis_labels
 from daskdual.errors import InputError
 from daskdual.fields.advice import field_notes
 from daskdual.fields.grid import Grid, without_repeats
@@ -133,6 +135,36 @@ class Field:
         """How much each row counts in the sign of a mode. A negative multiple turns the maps."""
         weights = sign_weights(self.grids)
         return weights if self.preprocessor.factor > 0 else -weights
+
+    def difference_in_rows(self, other: "Field") -> str | None:
+        """The first way in which the rows of another field are other points, in words, if any."""
+        if len(self.grids) != len(other.grids):
+            return "its number of variables"
+        for own, grid in zip(self.grids, other.grids, strict=True):
+            if difference := replace(grid, units=None, levels={}).difference(own):
+                return difference
+            if not np.array_equal(own.valid, grid.valid):
+                return "the points that are left out"
+        return None
+
+    def labels_for(self, b: DualArray) -> Array | None:
+        """The labels of the rows, if the points lie along one dimension, to match those of b by."""
+        other = field_of(b)
+        if other and (difference := self.difference_in_rows(other)):
+            raise InputError(
+                f"b is on another grid than the result: it differs in {difference}. Convert it to "
+                "match"
+            )
+        rows = axis_labels(b)[0] if b.ndim else None
+        if rows is None or is_numbering(as_index(rows)):
+            return None
+        grid, *others = self.grids
+        if others or len(grid.dims) > 1 or grid.dims[0] not in grid.coordinates:
+            raise InputError(
+                "the rows of b have labels, which those of this field lack: pass a matrix from "
+                "from_timeseries, or a plain array with the valid points in C order"
+            )
+        return np.asarray(grid.coordinates[grid.dims[0]].values[grid.valid])
 
     def grid(self, variable: str | None = None) -> Grid:
         """The grid of the variable with a name, or by default of the first one."""

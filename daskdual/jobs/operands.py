@@ -24,6 +24,7 @@ from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.errors import InputError, InputTypeError
 from daskdual.fields.change import along_later_change
 from daskdual.fields.field import Field, field_of
+from daskdual.fields.grid import Grid
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.reading.inputs import FieldInput
 from daskdual.readers.containers import LABELLING_PACKAGES
@@ -102,11 +103,21 @@ def as_change(direction: Any, A: DualArray, f: DualSVD) -> DualArray | None:
     own = field_of(direction)
     if own is None or own.infinitesimal != "change":
         return None
-    if not np.array_equal(own.preprocessor.valid, field.preprocessor.valid) or (
-        own.preprocessor.describe() != field.preprocessor.describe()
+    if difference := field.difference_in_rows(own):
+        raise InputError(
+            f"this change is on another grid than the result: it differs in {difference}. Pass "
+            "the result's own field to from_timeseries, with the change as infinitesimal"
+        )
+    if own.preprocessor.describe() != field.preprocessor.describe() or not all(
+        map(_have_same_weights, own.grids, field.grids)
     ):
         raise InputError("this change was prepared otherwise than the result: use the same options")
     return direction
+
+
+def _have_same_weights(*grids: Grid) -> bool:
+    first, second = (1 if grid.weights is None else grid.weights for grid in grids)
+    return np.allclose(first, second, atol=0, equal_nan=True)
 
 
 def _is_field(direction: Any, field: Field) -> bool:

@@ -19,7 +19,6 @@ from daskdual.arrays.limits import MEMORY_LIMIT
 from daskdual.dual import DualArray, is_lazy, is_ordinary, live_parts
 from daskdual.dual.array import with_labels
 from daskdual.dual.labels import axis_labels, labelled, labels_of, matched
-from daskdual.dual.table import Labels
 from daskdual.errors import InputError
 from daskdual.result.exactness import warn_of_inexact
 
@@ -40,8 +39,7 @@ def pseudo_inverse(f: DualSVD) -> DualArray:
 
 def solve(f: DualSVD, b: Any) -> DualArray:
     """The pseudo-inverse of U diag(S) V* times b, from thin products alone."""
-    rows, columns = labels_of(f)
-    b = _right_side(b, rows)
+    b = _right_side(b, f)
     if b.shape[:1] != f.shape[:1]:
         raise InputError(
             f"b has shape {b.shape}, and the matrix has {f.shape[0]} rows: pass a vector of that "
@@ -51,17 +49,18 @@ def solve(f: DualSVD, b: Any) -> DualArray:
     with _many_blocks():
         coordinates = _core(f) @ (f.U.H @ b)
         x = f.V @ coordinates if b.ndim == 1 else _outer_product(f.V, coordinates)
-    return with_labels(x, (columns, *axis_labels(b)[1:]))
+    return with_labels(x, (labels_of(f)[1], *axis_labels(b)[1:]))
 
 
-def _right_side(b: Any, rows: Labels | None) -> DualArray:
-    """A dual array, a pair of parts or a plain array, with its rows in the order of some labels."""
+def _right_side(b: Any, f: DualSVD) -> DualArray:
+    """A dual array, a pair of parts or a plain array, with its rows in the order of a result's."""
     if not isinstance(b, DualArray):
         is_pair = isinstance(b, tuple) and len(b) == 2 and np.ndim(b[0]) > 0
         parts = b if is_pair else (b,)
         b = DualArray(*parts)
         if hasattr(parts[0], "dims"):  # a dual array does not keep xarray's labels by itself
             b = with_labels(b, labelled(parts[0]).labels)
+    rows = f._field.labels_for(b) if f._field else None
     ordered: DualArray = matched(b, [rows], "b", from_first=True)
     return ordered
 

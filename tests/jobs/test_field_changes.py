@@ -80,6 +80,15 @@ def test_jvp_needs_the_whole_record_of_a_change_to_a_slice():
         along(early, dd.from_timeseries(climate(), infinitesimal=warming())[:, :20])
 
 
+def test_jvp_refuses_a_prepared_change_on_other_rows_or_under_other_weights():
+    x = climate().fillna(0)
+    A = dd.from_timeseries(x)
+    with pytest.raises(dd.InputError, match="differs in the coordinate 'lat'"):
+        along(A, dd.from_timeseries(x[:, ::-1], infinitesimal=warming()))
+    with pytest.raises(dd.InputError, match="prepared otherwise"):
+        along(A, dd.from_timeseries(x, infinitesimal=warming(), weights="coslat"))
+
+
 @pytest.fixture
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -11,6 +11,7 @@ import xarray as xr
 
 import daskdual as dd
 from tests.support.assertions import assert_close, nothing_computed
+from tests.support.changes import climate
 from tests.support.derivatives import TIGHT
 from tests.support.matrices import H, chunked, decaying, full, low_rank, with_spectrum
 from tests.support.references import central_difference, parts
@@ -174,6 +175,37 @@ def test_labelled_right_sides_are_matched_by_their_labels():
     assert np.allclose(f.solve(backwards.to_frame())[:, 0], f.pinv() @ backwards)
     with pytest.raises(dd.InputError, match="b lacks the row 'u'"):
         f.solve(b.rename({"u": "t"}))
+
+
+def test_a_residual_is_matched_by_its_labels():
+    table = pd.DataFrame(full(6, 3).standard, index=list("uvwxyz"), columns=list("abc"))
+    b = table.sum(axis=1)[::-1]
+    f = dd.cdsvd(table)
+
+    assert np.allclose(dd.DualArray(table) @ f.solve(b) - b, 0)
+    assert np.allclose(dd.DualArray(table) @ f.pinv() @ b - b, 0)
+
+
+def test_the_stations_of_a_field_are_matched_by_their_labels():
+    coordinates = {"time": np.arange(3.0), "station": list("uvwxyz")}
+    x = xr.DataArray(full(3, 6).standard, coords=coordinates, dims=list(coordinates))
+    f = dd.cdsvd(dd.from_timeseries(x, infinitesimal=None))
+
+    for b in (x[1, ::-1], x[1, ::-1].to_series()):
+        assert np.allclose(f.solve(b), [0, 1, 0])
+
+
+def test_a_right_side_on_another_grid_than_a_field_is_refused():
+    x = climate(steps=4).fillna(0)
+    A = dd.from_timeseries(x, infinitesimal=None)
+    f = dd.cdsvd(A)
+    flipped = x[:, ::-1]
+
+    assert np.allclose(f.solve(A), np.eye(4))
+    with pytest.raises(dd.InputError, match="differs in the coordinate 'lat'"):
+        f.solve(dd.from_timeseries(flipped))
+    with pytest.raises(dd.InputError, match="the rows of b have labels"):
+        f.solve(flipped[0].to_series())
 
 
 @pytest.mark.parametrize("b", [1.0, np.ones(3), np.ones((3, 6))])
