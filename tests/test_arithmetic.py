@@ -179,6 +179,7 @@ def test_a_matrix_is_found_in_a_list(prepare):
     assert A not in others
     assert A + 0 in [A]
     assert others[-1] != A
+    assert ((A == A + 0) & ~(A != A + 0)).all()
     assert not A != A + 0  # noqa: SIM202
     assert np.asarray(others[-1] == A).tolist() == [[True, False]] * 3
     assert prepare(dd.DualArray(np.ones((2, 2)))) not in [dd.DualArray(np.ones(2))]

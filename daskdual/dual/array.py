@@ -16,21 +16,21 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from daskdual.arrays.parts import Part, as_array, as_part, as_parts
 from daskdual.arrays.zeros import zeros_like
-from daskdual.dual.collection import Collection, is_lazy, is_ordinary, live_parts
+from daskdual.dual.collection import is_lazy, is_ordinary, live_parts
 from daskdual.dual.description import Description, after_indexing, after_scaling
-from daskdual.dual.equality import as_one_question
+from daskdual.dual.equality import Equality
 from daskdual.dual.frames import as_frame
 from daskdual.dual.labels import AxisLabels, axis_labels, common_labels, labelled_parts, matched
 from daskdual.dual.operators import Operators, Test
 from daskdual.dual.rules import Parts, Rule
 from daskdual.dual.summary import as_html, as_text
 from daskdual.dual.table import Labels
-from daskdual.errors import InputError, InputTypeError, warn
+from daskdual.errors import InputError, InputTypeError
 
 Axes = int | tuple[int, ...] | None
 
 
-class DualArray(Operators, Collection):
+class DualArray(Equality):
     """A matrix, vector or scalar of dual numbers: ``standard + infinitesimal·ε`` with ε² = 0.
 
     It is a Dask collection, lazy if either part is a Dask or a Zarr array. The operators
@@ -60,7 +60,6 @@ class DualArray(Operators, Collection):
     """
 
     _index: Labels | None = None  # the labels of a vector
-    __hash__ = object.__hash__
 
     def __init__(self, standard: Any, infinitesimal: Any = ...) -> None:
         if _is_dual_number(standard) and infinitesimal is ...:
@@ -210,22 +209,6 @@ class DualArray(Operators, Collection):
 
     def __iter__(self) -> Iterator[DualArray]:
         return (self[row] for row in range(len(self)))
-
-    def __bool__(self) -> bool:
-        if math.prod(self.shape) == 1:
-            return super().__bool__()
-        warn(
-            "a DualArray of several entries is always true: write `A is not None`, or "
-            "`(A != 0).any()` to ask for its entries",
-            FutureWarning,
-        )
-        return True
-
-    def __eq__(self, other: object) -> Any:
-        return as_one_question(super().__eq__, self, other, if_equal=True)
-
-    def __ne__(self, other: object) -> Any:
-        return as_one_question(super().__ne__, self, other, if_equal=False)
 
     def __mul__(self, other: Any) -> DualArray:
         return self._scaled(other) if _is_factor(other) else super().__mul__(other)
