@@ -186,9 +186,10 @@ def svd(
 ) -> None:
     """Compute the leading modes of INPUT, and store them at OUTPUT.
 
-    INPUT is a dual matrix A_s + A_i ε. With --time it is a field, whose time derivative becomes
-    A_i, and with --ordinary it is one plain matrix. It may be Zarr, NetCDF, HDF5, NIfTI, MATLAB,
-    Parquet, .npy or .npz. Give the number of modes with --rank, or an error with --tol.
+    INPUT is a dual matrix A_s + A_i ε. With --time it is a field, and A_i is its time derivative
+    or the change that --infinitesimal names. With --ordinary there is no A_i. INPUT may be Zarr,
+    NetCDF, HDF5, AnnData, NIfTI, MATLAB, Parquet, .npy or .npz. Give the number of modes with
+    --rank, or an error with --tol.
     """
     from daskdual.jobs.decomposition import Decomposition
     from daskdual.jobs.updates import Update

@@ -187,7 +187,7 @@ def _field_attributes(field: Field) -> dict[str, Any]:
     return {
         "variable": ", ".join(grid.name for grid in field.grids if grid.name) or None,
         "time_unit": field.time_unit,
-        "scheme": field.options.scheme,
+        "scheme": field.options.scheme if field.infinitesimal == "time" else None,
         "preparation": "; ".join(text for _, text in field.describe()),
         "filled": field.filled if field.options.fills_gaps else None,
     }

@@ -140,6 +140,11 @@ class FieldOptions:
                 )
             object.__setattr__(self, "members", pair[0])
             object.__setattr__(self, "time", pair[1])
+        elif getattr(self.time, "ndim", 0):
+            raise InputError(
+                "time names or numbers an axis, but is an array: pass a change to the field as "
+                "infinitesimal=, and make any times a coordinate of the field"
+            )
         self._check()
         # A result stores the options as JSON, which takes only Python's own types.
         for name, default in self.defaults().items():

@@ -1,4 +1,4 @@
-"""A space × time field and its time derivative, as one dual matrix."""
+"""A space × time field and its time derivative, or a change to it, as one dual matrix."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -29,7 +29,7 @@ def from_timeseries(
     mask_invalid: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> DualArray:
-    """The dual matrix whose parts are a field and its time derivative.
+    """The dual matrix whose parts are a field and its time derivative, or a change to it.
 
     Rows are the points of space in C order, and columns are time. Points that are missing at
     all times are left out, and so are steps with no value at all. Finding the points, and the

@@ -103,6 +103,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         X : table, DualArray or (table, table)
             Any real matrix that `centered` takes. A pair is a table and a change to it.
         y : ignored
+            As in any transformer. So a change goes into a pair: ``fit((X, dX))``.
 
         Returns
         -------

@@ -1,6 +1,7 @@
 """The names and units that label a figure."""
 
 from daskdual.dual import table_of
+from daskdual.errors import InputTypeError
 from daskdual.fields.field import Field, field_of
 from daskdual.result import DualSVD
 from daskdual.result.summary import has_change
@@ -69,3 +70,12 @@ def wave_title(wave: Wave) -> str:
     """Name a wave by its period, and say so if it wanders."""
     kind = "wave" if wave.steady else "wandering wave"
     return f"The {kind} of {period_text(wave, interval=False)}"
+
+
+def require_result(f: object) -> None:
+    """Refuse to draw what is no decomposition, and say what to do with things that are like one."""
+    if not isinstance(f, DualSVD):
+        raise InputTypeError(
+            f"expected a DualSVD, but got a {type(f).__name__}. Of a PCA, pass its svd_. To draw "
+            "what to_xarray or rotate gives, use xarray, as in ds.pattern[0].plot()"
+        )

@@ -18,6 +18,7 @@ from daskdual.fields.responses import responses_of
 from daskdual.plot.canvas import Sheet, panels
 from daskdual.plot.colours import RESPONSE_COLOUR, draw_zero_line, symmetric_colours
 from daskdual.plot.labels import (
+    require_result,
     field_name,
     field_or_stand_in,
     rate_units,
@@ -78,6 +79,7 @@ def mode(
     -------
     matplotlib.figure.Figure
     """
+    require_result(f)
     if checked_integer("the mode", index, least=0) >= f.rank:
         raise InputError(f"there is no mode {index}: choose one from 0 to {f.rank - 1}")
     if infinitesimal and is_ordinary(f.U):

@@ -8,7 +8,7 @@ from daskdual.arrays.parts import Array
 from daskdual.plot.canvas import Sheet, panels, use_log_y_axis
 from daskdual.plot.colours import DIVERGING_COLOURMAP, RESPONSE_COLOUR, draw_zero_line
 from daskdual.plot.findings import percent_text, share_errors
-from daskdual.plot.labels import field_or_stand_in, shared_quantity, with_units
+from daskdual.plot.labels import field_or_stand_in, require_result, shared_quantity, with_units
 from daskdual.result import DualSVD
 from daskdual.result.summary import has_shares, values_respond
 from daskdual.waves.coupling import Coupling
@@ -47,6 +47,7 @@ def spectrum(f: DualSVD, into: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
+    require_result(f)
     sheet = RESPONSE_SHEET if values_respond(f) else SCREE_SHEET
     with panels(into, sheet=sheet) as (figure, axes):
         _draw_scree(axes[0], f)

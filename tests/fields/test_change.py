@@ -297,3 +297,30 @@ def test_a_change_takes_no_scheme_and_no_update():
     f = dd.rcdsvd(dd.from_timeseries(climate()[:20], infinitesimal=warming()), rank=RANK)
     with pytest.raises(dd.InputError, match="compute afresh"):
         f.update(climate())
+
+
+def test_a_change_in_the_place_of_the_time_axis_is_refused():
+    x = climate()
+
+    with pytest.raises(dd.InputError, match="as infinitesimal="):
+        dd.from_timeseries(x, 0.1 * x)
+
+
+def test_a_pair_that_is_stacked_is_not_silently_taken_for_a_change(logged):
+    x = climate()
+
+    dd.from_timeseries([x, x.copy()])
+    assert "as infinitesimal=" not in logged()
+
+    dd.from_timeseries((x, x.copy()))
+    assert "as infinitesimal=" in logged()
+
+
+def test_only_a_time_derivative_names_a_scheme():
+    x = climate()
+
+    along_time = dd.cdsvd(dd.from_timeseries(x), rank=1)
+    along_change = dd.cdsvd(dd.from_timeseries(x, infinitesimal=x), rank=1)
+
+    assert along_time.to_xarray().attrs["scheme"] == "central"
+    assert "scheme" not in along_change.to_xarray().attrs

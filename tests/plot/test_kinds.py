@@ -160,3 +160,13 @@ def test_a_plain_dual_matrix_has_waves_in_its_report_only_on_request(cli, tmp_pa
     assert f"{f.S.infinitesimal[1]:+.4g}" in by_default
     assert "Travelling" not in by_default
     assert on_request.index("how they respond") < on_request.index("Travelling")
+
+
+@pytest.mark.parametrize("draw", [dd.plot.mode, dd.plot.spectrum])
+def test_what_is_no_result_is_refused_with_a_way_to_draw_it(draw):
+    pca = dd.PCA(n_components=2).fit(X)
+
+    with pytest.raises(TypeError, match=r"got a PCA.*svd_"):
+        draw(pca)
+    with pytest.raises(TypeError, match=r"got a Dataset.*use xarray"):
+        draw(pca.svd_.to_xarray())

@@ -1,5 +1,6 @@
 """The input of a field as a list of containers: its files, or the objects that the user passed."""
 
+import logging
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,6 +23,8 @@ from daskdual.readers.containers import (
 )
 from daskdual.readers.contents import Contents
 from daskdual.readers.variables import Selection
+
+log = logging.getLogger("daskdual")
 
 STACKED_DIM = "member"  # along which a list of arrays with the same labels is stacked
 
@@ -120,6 +123,12 @@ def _items(x: Any, options: FieldOptions) -> list[Any]:
     if all(hasattr(each, "coords") and hasattr(each, "dtype") for each in arrays):
         stacked = _stacked(arrays, options)
         if stacked is not None:
+            if isinstance(x, tuple) and len(x) == 2 and options.members is None:
+                # Wherever a matrix is expected, such a pair is A_s and A_i.
+                log.warning(
+                    "the two arrays are stacked as one field. If the second is a change to the "
+                    "first, pass it as infinitesimal=. If not, pass a list"
+                )
             return [stacked]
     elif isinstance(options.time, int) and not any(
         packages_of(each) & {"nibabel", "daskdual"} or hasattr(type(each), "data_vars")
