@@ -18,10 +18,10 @@ from daskdual.fields.responses import responses_of
 from daskdual.plot.canvas import Sheet, panels
 from daskdual.plot.colours import RESPONSE_COLOUR, draw_zero_line, symmetric_colours
 from daskdual.plot.labels import (
-    require_result,
     field_name,
     field_or_stand_in,
     rate_units,
+    require_result,
     shared_quantity,
     with_units,
 )
