@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from typing import Any, Literal
 
@@ -29,6 +30,8 @@ from daskdual.pca.samples import (
     ordinary_samples,
 )
 from daskdual.tables.centering import Uncentered
+
+log = logging.getLogger("daskdual")
 
 
 class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -118,6 +121,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         if not isinstance(self.whiten, bool | np.bool_):
             raise InputError(f"whiten must be True or False, but is {self.whiten!r}")
         X = as_samples(X)
+        if getattr(y, "shape", None) == X.shape:
+            log.warning("y is ignored: if it is a change to X, pass the pair, as in fit((X, y))")
         uncentered = Uncentered(X=X, standardize=self.standardize, gaps=self.gaps)
         options = checked_options(X, n_components=self.n_components, seed=self.random_state)
         for name in ("svd_", "scale_"):  # no earlier fit may go with the new columns
@@ -182,7 +187,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
             the scores as the samples, the means, the deviations and the components all move.
         """
         matrix = as_samples(X)
-        U, S, _ = self.fit(matrix).svd_
+        U, S, _ = self.fit(matrix, y).svd_
         if dask.is_dask_collection(frame := as_frame(X)):  # whose index would take a read anyway
             return self.transform(frame)
         scores = U * (math.sqrt(self.n_samples_ - 1) if self.whiten else S)

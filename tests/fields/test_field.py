@@ -263,8 +263,9 @@ def test_a_result_of_format_3_opens_whole(tmp_path):
 
 def test_each_option_is_an_argument_with_the_same_default():
     arguments = inspect.signature(dd.from_timeseries).parameters
+    inputs = {"x", "infinitesimal", "storage_options"}
 
-    assert set(arguments) - {"x", "storage_options"} == set(FieldOptions.defaults())
+    assert set(arguments) - inputs == set(FieldOptions.defaults())
     for name, default in FieldOptions.defaults().items():
         assert arguments[name].default == default
 

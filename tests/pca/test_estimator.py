@@ -124,3 +124,14 @@ def test_without_scikit_learn_only_a_call_of_pca_fails_and_names_the_extra():
 
     assert "MissingExtraError: PCA needs scikit-learn" in outcome.stderr
     assert 'pip install "daskdual[pca]"' in outcome.stderr
+
+
+@pytest.mark.parametrize("method", ["fit", "fit_transform"])
+def test_a_change_in_the_place_of_the_target_is_pointed_out(method, logged):
+    X, dX = np.random.default_rng(0).normal(size=(2, 20, 4))
+    fit = getattr(dd.PCA(n_components=2), method)
+
+    fit(X, dX[:, 0])
+    assert "y is ignored" not in logged()
+    fit(X, dX)
+    assert "pass the pair" in logged()
