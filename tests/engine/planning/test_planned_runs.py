@@ -185,7 +185,7 @@ def test_the_measured_peak_stays_under_the_projection(tmp_path):
         assert worker_pids(client) == pids  # none was restarted
 
 
-@pytest.mark.parametrize(("columns", "first_pass"), [(500, "Gram matrix"), (1_500, "sketch")])
+@pytest.mark.parametrize(("columns", "first_pass"), [(500, "Gram matrix"), (2_000, "sample")])
 @pytest.mark.half_slow
 def test_converging_and_differentiating_stay_under_the_projection_too(
     columns, first_pass, tmp_path
