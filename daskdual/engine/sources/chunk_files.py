@@ -26,6 +26,10 @@ from daskdual.engine.sources.chunk_format import NOT_WRITTEN, ChunkFormat, chunk
 from daskdual.files.guarded import guarded_read
 from daskdual.files.location import Location
 
+# Less of a chunk is copied. A map brings whole pages of 2 MiB into a worker's memory, and a sample
+# holds many short bands at once.
+LEAST_MAPPED_BYTES = 2**22
+
 
 class _Bytes(NamedTuple):
     """A stretch of a file, which may be mapped into memory."""
@@ -108,7 +112,10 @@ class ChunkFiles:
         if stored.stop - stored.start != self.format.chunk_bytes:
             raise ValueError("its size is not that of a chunk")
         start, stop = self.format.record_range(box)
-        return self.format.records_in(stored.part(start, stop - start).read(), box)
+        records = stored.part(start, stop - start)
+        if stop - start < min(LEAST_MAPPED_BYTES, self.format.chunk_bytes):
+            records = records._replace(mapped=None)
+        return self.format.records_in(records.read(), box)
 
     def _bytes_in_shard(
         self, path: Path, index_in_shard: tuple[int, ...], shards: dict[Path, _Shard]
