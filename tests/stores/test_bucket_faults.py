@@ -13,6 +13,7 @@ import xarray as xr
 import zarr
 
 import daskdual as dd
+from daskdual.engine.passes.panels import Panels
 from daskdual.errors import AccessError, StorageError
 from daskdual.files.identity import Origin
 from daskdual.files.location import Location
@@ -113,14 +114,16 @@ def test_a_checkpoint_that_cannot_be_read_for_now_is_not_damaged(served, command
 @pytest.mark.slow
 def test_an_input_that_cannot_be_identified_for_now_has_not_changed(served, command):
     snapshot = Origin.snapshot
-    good_snapshots = iter([True])
+    counting_passes = mock.patch.object(
+        Panels, "run_pass", autospec=True, side_effect=Panels.run_pass
+    )
 
     def expiring(origin):
-        if not next(good_snapshots, False):
+        if passes.called:
             served.fail(*EXPIRED, key="^in/")
         return snapshot(origin)
 
-    with mock.patch.object(Origin, "snapshot", expiring):
+    with counting_passes as passes, mock.patch.object(Origin, "snapshot", expiring):
         command().refused("expired", code=1)  # after its last pass
         served.recover()
         command().refused("expired", code=1)  # before its first
