@@ -16,6 +16,8 @@ from typing import Any, TypeAlias
 
 from fsspec.asyn import sync
 
+from daskdual.files.exiting import is_exiting, wait_for_answering_threads
+
 Listing: TypeAlias = dict[str, dict[str, Any]]  # from the path of each object to its details
 
 # The options of s3fs under which obstore would send the same request. Any other rules it out.
@@ -91,12 +93,19 @@ class _Client:
         store = self._connected()
         if store is not None:
             with suppress(Exception):
-                return sync(self._fs.loop, request, store)
+                return self._await(request, store)
         answer = through_s3fs()
         if store is not None:  # the fault was obstore's, such as a token that s3fs has renewed
             self._paused_until = time.monotonic() + PAUSE_SECONDS
             self._store = None
         return answer
+
+    def _await(self, request: Callable[[Any], Any], store: Any) -> Any:
+        try:
+            return sync(self._fs.loop, request, store)
+        finally:
+            if is_exiting():  # the exit handler that waits may have had its turn
+                wait_for_answering_threads()
 
     def _connected(self) -> Any:
         with self._connecting:

@@ -1,10 +1,11 @@
 """Send requests at the same time, since each mostly waits."""
 
 import operator
-import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
+
+from daskdual.files.exiting import is_exiting
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -21,8 +22,7 @@ def side_by_side(
     After an error no further call begins, and it is raised once those under way have ended.
     """
     items = list(items)
-    is_exiting = not threading.main_thread().is_alive()  # pools then take no work
-    if not remote or len(items) < 2 or is_exiting:
+    if not remote or len(items) < 2 or is_exiting():  # pools take no work at exit
         return [function(item) for item in items]
     with ThreadPoolExecutor(max_workers=REQUEST_THREADS) as pool:
         return list(pool.map(function, items))

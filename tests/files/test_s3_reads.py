@@ -148,6 +148,38 @@ def test_requests_are_sent_after_a_fork_and_at_exit(bucket):
     assert output.splitlines() == ["5", "[6, 7]"]
 
 
+# obstore's thread is held up just after it has answered, as it may be on a busy machine.
+SLOW_LAST_ANSWER = """
+import asyncio, atexit, threading, time
+
+def read():
+    print(Location.of("s3://bucket/x", {options}).read_range(5, 6)[0])
+
+if {at_exit}:
+    atexit.register(read)  # before the import, so it runs after daskdual's handlers
+
+from daskdual.files.location import Location
+
+def wake_and_linger(loop, wake=asyncio.SelectorEventLoop._write_to_self):
+    wake(loop)
+    if threading.current_thread().name.startswith("Dummy"):
+        for _ in range(200):
+            time.sleep(0.001)
+
+asyncio.SelectorEventLoop._write_to_self = wake_and_linger
+read()
+"""
+
+
+@pytest.mark.parametrize("at_exit", [False, True])
+def test_a_program_whose_last_act_is_a_read_does_not_abort(bucket, at_exit):
+    program = SLOW_LAST_ANSWER.format(options=bucket.storage_options, at_exit=at_exit)
+
+    output = subprocess.check_output([sys.executable, "-c", program], text=True, timeout=60)
+
+    assert output.split() == ["5"] * (1 + at_exit)
+
+
 @pytest.mark.parametrize(("status", "code"), [(404, "NoSuchKey"), (400, "ExpiredToken")])
 def test_what_obstore_is_refused_is_asked_again_and_obstore_then_pauses(bucket, status, code):
     place = Location.of(f"{bucket.url}/x", bucket.storage_options)
