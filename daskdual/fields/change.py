@@ -66,6 +66,7 @@ class ChangedField:
     def outline(self, scratch: Scratch | None = None) -> DualArray:
         """The lazy matrix as if no point were missing. It serves to plan, and cannot be read."""
         A_s, A_i = (each.outline(scratch).standard for each in self.inputs)
+        A_i = A_i.astype(A_s.dtype)
         if self.base.field.options.standardize:
             unknown = np.empty((0, 1))
             A_i = _standardized(A_s, A_i, scales=unknown, rates=unknown)
@@ -102,7 +103,7 @@ def _along(
 ) -> DualArray:
     """The dual matrix of a field whose A_s is known, along a change to its values."""
     preprocessor = field.preprocessor
-    A_i = _prepared(change, field, scratch)
+    A_i = _prepared(change, field, scratch).astype(A_s.dtype, copy=False)
     rates = None
     if preprocessor.deviations is not None:
         require_client_room(len(A_i), "standardised points", BYTES_PER_ROW)

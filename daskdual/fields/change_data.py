@@ -42,7 +42,7 @@ class ChangeData(FieldData):
     steps : int
         How many steps the field has. A change of one step without a time stands for them all.
     dtype : dtype
-        The dtype of the field's matrix.
+        The dtype in which it is prepared, which is at least that of the field's matrix.
     gaps : GapPlaces or None
         Where the field's own values were filled in.
     """
@@ -76,6 +76,8 @@ class ChangeData(FieldData):
                 "the change is complex and the field is real: take its real part, or make the "
                 "field complex"
             )
+        if options.centered:  # a cast would round off what is left once a large mean has gone
+            dtype = np.result_type(dtype, data.X.dtype)
         return cls(variables=variables, options=options, steps=len(field.time_axis), dtype=dtype)
 
     def at(self, steps: Array) -> "ChangeData":

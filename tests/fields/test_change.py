@@ -155,6 +155,23 @@ def test_a_field_in_single_precision_stays_so():
     assert_responds_as(f, finite_differences(x.astype(float), warming(), **options), tolerance=1e-3)
 
 
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_change_in_double_precision_is_centred_before_it_is_cast(standardize, lazy):
+    x = climate(dtype=np.float32)
+    change = warming()
+    options = {"center": True, "standardize": standardize}
+    with_large_mean = change + 1e7
+    if lazy:
+        with_large_mean = with_large_mean.chunk(lat=3)
+
+    A = dd.from_timeseries(x, infinitesimal=with_large_mean, **options)
+
+    expected = dd.from_timeseries(x.astype(float), infinitesimal=change, **options)
+    assert A.dtype == np.float32
+    np.testing.assert_allclose(np.asarray(A.infinitesimal), expected.infinitesimal, atol=1e-4)
+
+
 def test_a_slice_and_a_multiple_keep_their_derivatives():
     x, change, options = STUDIES["all"]
 

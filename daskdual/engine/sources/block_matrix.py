@@ -102,7 +102,15 @@ class BlockMatrix(Source):
         """Cast the matrix to another dtype, a tile at a time. A sparse one stays so."""
         if dtype == self.dtype:
             return self
-        cast = replace(BlockMatrix.of(super().astype(dtype)), in_memory=self.in_memory)
+
+        def for_workers(resources: Resources) -> BlockMatrix:
+            return self.as_read_by(resources).astype(dtype)
+
+        cast = replace(
+            BlockMatrix.of(super().astype(dtype)),
+            for_workers=for_workers if self.for_workers else None,
+            in_memory=self.in_memory,
+        )
         if not self.sparsity:
             return cast
         return replace(
