@@ -90,6 +90,7 @@ def test_a_dual_number_is_still_a_pair():
     assert pickle.loads(released_pickle) == norm
     assert np.allclose(norm, [5, 3])
     assert np.isfinite(norm).all()
+    assert (np.max(norm), np.min(norm)) == (max(norm), min(norm)) == (5, 3)
     assert (np.array([5, 3]) == norm).all()
     assert not (norm != np.around(norm)).any()
     assert np.subtract(norm, (4, 1)).tolist() == [1, 2]
@@ -211,7 +212,8 @@ def test_an_ordinary_array_stays_ordinary():
         (lambda: full(2, 2, dtype="complex128") < 1, "no order"),
         (lambda: np.floor(full(2, 2)), "floor has no rule"),
         (lambda: np.linalg.norm(full(2, 2)), "norm has no rule"),
-        (lambda: np.max(dd.DualNumber(1, 2)), "max has no rule"),
+        (lambda: np.max(full(2, 2)), "max has no rule"),
+        (lambda: np.log10(dd.DualNumber(1, 2)), "log10 has no rule"),
         (lambda: np.dot([1, 2], dd.DualNumber(1, 2)), "dot has no rule"),
         (lambda: full(2, 2) @ dd.DualNumber(1, 2), "no matrix or vector"),
         (lambda: dd.DualNumber(1, 2) * (3, 4), "a tuple may be"),

@@ -13,12 +13,13 @@ from daskdual.dual.operators import Operators, Test
 from daskdual.dual.rules import Parts, Rule
 from daskdual.errors import InputTypeError
 
-# NumPy's functions that only lay out, round or inspect values, and so take the number as a pair.
+# NumPy's functions that only lay out, select, round or inspect values. They see the pair.
 OF_THE_PAIR = {
     *(np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj, np.copy, np.ravel, np.round),
     *(np.atleast_1d, np.stack, np.vstack, np.hstack, np.column_stack, np.concatenate, np.append),
     *(np.isfinite, np.isnan, np.isinf, np.all, np.any, np.array_equal, np.save, np.savetxt),
     *(np.around, np.nan_to_num, np.zeros_like, np.ones_like, np.full_like, np.reshape, np.take),
+    *(np.max, np.min, np.amax, np.amin, np.argmax, np.argmin, np.sort, np.flip, np.squeeze),
 }
 
 

@@ -158,6 +158,12 @@ def test_a_wrong_pair_is_refused(time, words):
         dd.from_timeseries(ensemble(), time=time)
 
 
+def test_members_that_are_joined_in_time_are_told_how_to_be_pooled():
+    in_a_row = xr.concat([member.drop_vars("member") for member in ensemble()], "time")
+    with pytest.raises(dd.InputError, match=r"run backwards.*--time member,time"):
+        dd.from_timeseries(in_a_row)
+
+
 def test_the_command_pools_files_of_members_and_years_on_workers(cli, tmp_path):
     x = ensemble()
     for member in x:

@@ -38,6 +38,7 @@ STEP_ROUNDING = 1e-9  # by which a step may pass `max_step`, relative to it, and
 BOUNDS_SLACK = 0.1  # of the widest interval: more than rounding, and than a month's length varies
 EVEN_STEPS = "or pass --dt (dt= in Python) to take them as evenly spaced"
 NO_DERIVATIVE = "For the modes alone, pass --ordinary (infinitesimal=None in Python)"
+AS_MEMBERS = "To pool the members of an ensemble, pass --time member,time"
 
 
 def with_times(array: LabelledArray, time: int | str | None) -> FieldVariable:
@@ -153,7 +154,7 @@ def elapsed_times(variable: FieldVariable, options: FieldOptions) -> tuple[Array
         if times and not are_times(times):
             times = None
     elif times:
-        require_rising(times, even_steps=f"{EVEN_STEPS}. {NO_DERIVATIVE}")
+        require_rising(times, even_steps=f"{EVEN_STEPS}. {NO_DERIVATIVE}. {AS_MEMBERS}")
     if times is None:
         if header := header_step(variable):
             step, unit = header
