@@ -79,7 +79,7 @@ def test_a_vector_over_its_norm_is_a_unit_vector_of_its_own_precision():
 
 def test_a_dual_number_is_still_a_pair():
     norm = dd.norm(dd.DualArray([3, 4], [5, 0]))
-    released_pickle = b"cdaskdual.result.svd\nDualNumber\n(F5.0\nF3.0\ntR."
+    released_pickle = b"cdaskdual.result\nDualNumber\n(F5.0\nF3.0\ntR."
 
     assert tuple(norm) == (norm[0], norm[1]) == (5, 3)
     assert norm == (5, 3)
@@ -174,9 +174,11 @@ def test_a_matrix_is_still_a_key():
 @pytest.mark.parametrize("prepare", [lambda A: A, lambda A: chunked(A, chunks=2)])
 def test_a_matrix_is_found_in_a_list(prepare):
     A = prepare(full(3, 2))
-    others = [None, A.T, A[0], A * np.array([1, 2])]
+    others = [None, 0, np.ones(7), A.T, A[0], A * np.array([1, 2])]
 
-    assert [*others, A].index(A) == 4
+    assert [*others, A].index(A) == 6
+    assert A != 0
+    assert A - A == 0
     assert A not in others
     assert A + 0 in [A]
     assert others[-1] != A
@@ -228,9 +230,28 @@ def test_what_has_no_rule_is_refused(operation, words):
 def test_labels_decide_in_comparisons_and_after_reductions():
     table = pd.DataFrame([[1.0, 2], [3, 5]], index=["x", "y"], columns=["a", "b"])
     A = dd.DualArray(table, 2 * table)
-    reversed_A = A[::-1, ::-1]
+    reversed_table = table.iloc[::-1, ::-1]
+    reversed_A = dd.DualArray(reversed_table, 2 * reversed_table)
 
     assert (reversed_A == A).all()
     assert (A.mean(axis=0) == reversed_A.mean(axis=0)).all()
     assert (abs(reversed_A) ** 2 == A**2).all()
     assert (table[::-1] * A == A * table).all()
+
+
+@pytest.mark.parametrize("labels", [{}, {"index": list("wxyz"), "columns": list("abcd")}])
+@pytest.mark.parametrize(
+    "expression",
+    [
+        lambda A: A[1:] - A[:-1],
+        lambda A: A - 2 * A[::-1],
+        lambda A: (A[:, :2] + 1) * A[:, 2:].compute(),
+        lambda A: A + A.T,
+        lambda A: A[:, :2] @ A[2:],
+    ],
+)
+def test_pieces_of_one_table_are_paired_by_position(expression, labels):
+    plain = full(4, 4)
+    A = dd.DualArray(*(pd.DataFrame(part, **labels) for part in parts(plain)))
+
+    np.testing.assert_allclose(parts(expression(A)), parts(expression(plain)))

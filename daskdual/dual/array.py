@@ -41,6 +41,7 @@ class DualArray(Equality):
     A matrix from `from_timeseries` carries its field: the grid, the times and the fit. A copy, a
     real multiple and a slice in time keep that. Any other operation gives a plain matrix.
     One from a data frame carries its labels, by which its parts and other operands are matched.
+    Slices of one and the same matrix are paired by position, as they were chosen.
 
     Parameters
     ----------
@@ -60,6 +61,8 @@ class DualArray(Equality):
     """
 
     _index: Labels | None = None  # the labels of a vector
+    _variables: tuple[str, ...] = ()  # of the file that `open_dual` has read it from
+    _lineage: object = None  # shared by all that is cut or calculated from one matrix
 
     def __init__(self, standard: Any, infinitesimal: Any = ...) -> None:
         if _is_dual_number(standard) and infinitesimal is ...:
@@ -74,7 +77,7 @@ class DualArray(Equality):
             self._parts = as_parts(*parts)
         self._field: Description | None = None
         with_labels(self, labels)
-        self._variables: tuple[str, ...] = ()  # of the file that `open_dual` has read it from
+        self._lineage = object()
 
     @property
     def standard(self) -> Part:
@@ -134,7 +137,7 @@ class DualArray(Equality):
 
             methods.require_room_to_form(self.standard)
         A = self._from_parts(*form(*live_parts(self), **options))
-        return with_variables(A, self._variables)
+        return with_variables(self._as_descendant(A), self._variables)
 
     def to_zarr(
         self,
@@ -174,7 +177,17 @@ class DualArray(Equality):
         )
 
     def _map(self, function: Callable[[Part], Part]) -> DualArray:
-        return DualArray(*map(function, live_parts(self)))
+        return self._as_descendant(DualArray(*map(function, live_parts(self))))
+
+    def _as_descendant(self, A: DualArray) -> DualArray:
+        A._lineage = self._lineage
+        return A
+
+    def _matched(self, other: Any, labels: AxisLabels, subject: str, **options: bool) -> Any:
+        """An operand in the order of some labels, unless the user has cut both from one matrix."""
+        if isinstance(other, DualArray) and other._lineage is self._lineage:
+            return other
+        return matched(other, labels, subject, **options)
 
     def _linear(self, operation: Callable[[Any, Any], Any], operand: Any) -> DualArray:
         """Index both parts, scale them or multiply them, and keep a sparse one sparse."""
@@ -227,7 +240,7 @@ class DualArray(Equality):
         else:
             A = DualArray(value, rule.derivative(value, *parts))
         whole = [each for each in operands if isinstance(each, DualArray) and each.shape == A.shape]
-        return with_labels(A, *map(axis_labels, whole))
+        return with_labels(self._as_descendant(A), *map(axis_labels, whole))
 
     def _compare(self, test: Test, other: Any) -> Any:
         other = self._operand(other)
@@ -239,7 +252,7 @@ class DualArray(Equality):
             return Parts(other, 0)
         if _is_dual_number(other):
             return Parts(*other._only_entry())
-        other = matched(other, axis_labels(self), "the operand")
+        other = self._matched(other, axis_labels(self), "the operand")
         operand = other if isinstance(other, DualArray) else DualArray(as_array(other))
         try:
             np.broadcast_shapes(self.shape, operand.shape)
@@ -256,7 +269,7 @@ class DualArray(Equality):
 
     def __matmul__(self, other: Any) -> DualArray:
         other = other if as_frame(other) is None else DualArray(other)
-        other = matched(other, axis_labels(self)[-1:], "the right operand", from_first=True)
+        other = self._matched(other, axis_labels(self)[-1:], "the right operand", from_first=True)
         if not isinstance(other, DualArray):
             other = _matrix_operand(other)
         if self.ndim == 0 or other.ndim == 0 or self.shape[-1] != other.shape[0]:
@@ -266,6 +279,7 @@ class DualArray(Equality):
         if not is_ordinary(other):
             of_B_i = DualArray(self.standard)._linear(operator.matmul, other.infinitesimal)
             product = DualArray(product.standard, product.infinitesimal + of_B_i.standard)
+        product._lineage = object()  # as its columns are those of the other operand
         columns = axis_labels(other)[1:] if isinstance(other, DualArray) else [None]
         return with_labels(product, [*axis_labels(self)[:-1], *columns][: product.ndim])
 

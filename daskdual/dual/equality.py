@@ -18,7 +18,7 @@ from daskdual.errors import warn
 
 
 class Equality(Operators, Collection):
-    """The comparisons of a dual array with another, which are also true or false as a whole."""
+    """The comparisons of a dual array, which are also true or false as a whole."""
 
     __hash__ = object.__hash__
 
@@ -40,9 +40,9 @@ class Equality(Operators, Collection):
 
     def _with_verdict(self, compare: Callable[[Any], Any], other: object, *, if_equal: bool) -> Any:
         """Compare the entries, in an array whose own truth is `if_equal` if all are equal."""
-        if not isinstance(other, Collection):
-            return compare(other)
-        shapes = {self._parts[0].shape, other._parts[0].shape}
+        array = other._parts[0] if isinstance(other, Collection) else other
+        other_shape = array.shape if isinstance(array, np.ndarray | da.Array) else ()
+        shapes = {self._parts[0].shape, other_shape} - {()}  # a number fits any shape
         try:
             np.broadcast_shapes(*shapes)
         except ValueError:
@@ -51,7 +51,7 @@ class Equality(Operators, Collection):
         if isinstance(entries, da.Array):
             graph = entries.dask, entries.name, entries.chunks
             outcome: Any = _Lazy(*graph, meta=entries)  # type: ignore[no-untyped-call]
-        elif entries.ndim:
+        elif np.ndim(entries):
             outcome = entries.view(_InMemory)
         else:
             return entries

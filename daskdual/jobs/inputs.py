@@ -1,5 +1,6 @@
 """The input of a job: a matrix or a field, with the files that it comes from."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +18,7 @@ from daskdual.engine.sources.source import origin_of
 from daskdual.errors import InputError
 from daskdual.fields.change import ChangedField
 from daskdual.fields.change_data import variables_named
-from daskdual.fields.field import field_of
+from daskdual.fields.field import Field, field_of
 from daskdual.fields.opened import OpenedField
 from daskdual.fields.options import CENTERING_FLAGS, MATRIX_FLAGS, FieldOptions
 from daskdual.fields.reading.data import FieldData
@@ -30,6 +31,8 @@ from daskdual.readers.matrices import open_dual
 from daskdual.result import DualSVD
 from daskdual.tables.centering import Uncentered
 from daskdual.tables.survey import planned_survey
+
+log = logging.getLogger("daskdual")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +109,16 @@ class Input:
             options = FieldOptions.from_flags(flags, infinitesimal="change")
             changed = ChangedField.open(place, infinitesimal, options, storage_options)
             opened = _FromField.of_field(changed)
+        if earlier and flags["dt"] is None and _has_gained_times(earlier, opened.outline):
+            log.info("the result took the steps as evenly spaced, and so does this run")
+            return cls.open(
+                path,
+                storage_options=storage_options,
+                infinitesimal=infinitesimal,
+                flags=flags | {"dt": earlier.time_axis.usual_step},
+                ordinary=ordinary,
+                like=like,
+            )
         origin = Origin(
             files=tuple(files),
             selection=(flags, ordinary, opened.labels),
@@ -202,6 +215,12 @@ class _ToCenter(Input):
 
     def read(self, scratch: Scratch | None = None) -> tuple[DualArray, dict[str, Any]]:
         return self.table.centered(), {}
+
+
+def _has_gained_times(earlier: Field, A: DualArray) -> bool:
+    """Whether steps that were only counted now have times, as from their files' attributes."""
+    now = field_of(A)
+    return bool(now and now.time_axis.times and not earlier.time_axis.times)
 
 
 def _given(flags: Mapping[str, Any]) -> dict[str, Any]:

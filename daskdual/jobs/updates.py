@@ -170,6 +170,8 @@ class Update:
         require_growing(field)
         stored = stored_flags(f.source) | {"ordinary": field.infinitesimal is None}
         wanted = without_secrets(self.flags) | {"ordinary": self.ordinary}
+        if wanted["variable"] == ",".join(grid.name or "" for grid in field.grids):
+            stored["variable"] = wanted["variable"]  # which an earlier run may have left to choose
         changed = [name for name in wanted if stored[name] != wanted[name]]
         changed += differing_options(f, self.form, self.options)
         if changed:

@@ -14,7 +14,6 @@ from daskdual.arrays.held import awaiting_tasks, require_open_client
 from daskdual.arrays.limits import MEMORY_LIMIT
 from daskdual.arrays.parts import Array
 from daskdual.dual import DualArray, is_lazy
-from daskdual.dual import DualNumber as DualNumber  # older pickles look for it here
 from daskdual.dual.description import Description
 from daskdual.errors import InputError, InputTypeError, TooLargeError
 from daskdual.linalg.error_estimates import Errors

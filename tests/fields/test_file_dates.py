@@ -214,3 +214,13 @@ def test_a_nightly_command_sees_the_missing_days(cli, tmp_path):
             assert cli("svd", tmp_path / "?.nc", tmp_path / "out", *options).code == 0
 
     assert_close(parts(dd.open_svd(tmp_path / "out").reconstruct()), EXPECTED, tol=1e-9)
+
+
+def test_verify_keeps_the_even_steps_of_a_result_that_saw_no_dates(cli, tmp_path):
+    dd.cdsvd(dd.from_timeseries(FRAMES, time=0), rank=2).to_zarr(tmp_path / "out")
+    for number, data in enumerate(datasets(ACDD)):
+        data.to_netcdf(tmp_path / f"{number}.nc")
+
+    outcome = cli("verify", tmp_path / "?.nc", tmp_path / "out", "--time", "time")
+
+    assert outcome.code == 0, outcome.out

@@ -151,3 +151,16 @@ def test_the_first_update_may_go_into_an_empty_directory(cli, tmp_path):
     outcome = cli("svd", tmp_path / "u.nc", tmp_path / "out", *options)
 
     assert outcome.code == 0
+
+
+def test_an_update_may_name_the_variable_that_was_chosen_before(cli, tmp_path):
+    fields = flow()
+    arguments = nightly_arguments(tmp_path, rank=3)
+    deliver(fields.u, tmp_path, start=0, stop=30)
+    cli("svd", *arguments)
+    deliver(fields.u, tmp_path, start=30, stop=40)
+
+    cli("svd", *arguments, "--variable", "v").refused("--variable")
+    outcome = cli("svd", *arguments, "--variable", "u", "--json")
+
+    assert json.loads(outcome.out)["shape"] == [29, 40]
