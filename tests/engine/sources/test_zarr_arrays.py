@@ -142,9 +142,7 @@ def test_a_damaged_header_is_refused_before_its_size_is_set_aside(tmp_path):
     frame = zstd_magic + one_segment_with_long_size + claim + empty_last_block
     (tmp_path / "c/0/0").write_bytes(frame)
 
-    with pytest.raises(MemoryError):
-        array[:]
-    with pytest.raises(dd.InputError, match="header claims"):
+    with pytest.raises(dd.InputError, match=f"header claims {2**50:,} bytes for a chunk of 128"):
         dd.norm(dd.DualArray(array))
 
 
