@@ -23,6 +23,7 @@ from daskdual.engine.sources.source import Source
 from daskdual.errors import DriftWarning, warn
 from daskdual.fields.grid import Grid
 from daskdual.fields.new_steps import DecodedSteps, NewSteps
+from daskdual.fields.old_steps import agrees_with_sample, nearest_column
 from daskdual.fields.preprocessing.matrix import gets_copy
 from daskdual.fields.preprocessing.preprocessor import ConstantPoints
 from daskdual.text.words import counted
@@ -137,13 +138,13 @@ def may_have_gap_at_join(steps: NewSteps, *, start: int) -> bool:
     # A result does not know where its gaps were, so only the input can show that.
     if not (start and steps.go_by_times):
         return True
-    if steps.nearest_column(start - 1) != len(field.time_axis) - 1:
+    if nearest_column(steps, start - 1) != len(field.time_axis) - 1:
         return True
     last_old = steps.preprocess(
         slice(start - 1, start), time_axis=field.time_axis.take(slice(-1, None))
     )
     # Values that have arrived since are not those that the result has filled in.
-    return bool(np.isnan(last_old).any()) or not steps.agrees_with_sample(start - 1)
+    return bool(np.isnan(last_old).any()) or not agrees_with_sample(steps, start - 1)
 
 
 def with_gaps_filled(steps: NewSteps, *, start: int, scratch: Scratch | None) -> NewSteps:

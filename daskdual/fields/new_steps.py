@@ -1,6 +1,5 @@
 """Further steps of a field that has been decomposed, on its result's grid and in its units."""
 
-import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,30 +12,16 @@ from daskdual.engine.sources.dask_arrays import source_array
 from daskdual.engine.sources.source import Source
 from daskdual.errors import InputError
 from daskdual.fields.axes import is_numeric, is_rising
-from daskdual.fields.dates import (
-    elapsed_since_first,
-    exact_times,
-    has_dates,
-    in_units_of,
-    units_of,
-)
+from daskdual.fields.dates import elapsed_since_first, exact_times, in_units_of
 from daskdual.fields.field import Field
-from daskdual.fields.matching import in_time_units_of, shared_dates
+from daskdual.fields.matching import in_time_units_of
 from daskdual.fields.preprocessing.gaps import GapFiller
 from daskdual.fields.preprocessing.preprocessor import Preprocessor
 from daskdual.fields.reading.data import FieldData
 from daskdual.fields.reading.empty_steps import selected
 from daskdual.fields.reading.times import BOUNDS_SLACK, are_times, header_step
-from daskdual.fields.rounding import CLEAR_OF_ROUNDING, rounding_of
 from daskdual.fields.time_axis import TimeAxis
 from daskdual.readers.variables import Coordinate
-
-log = logging.getLogger("daskdual")
-
-SAME_TIME = 1e-3  # of the shortest step: two times that are closer differ only by rounding
-# A step that is read again differs from its stored sample by this much of the sample's largest
-# value at most. That is far more than the rounding of many updates in single precision.
-SAME_VALUES = 1e-3
 
 
 class DecodedSteps(NamedTuple):
@@ -153,99 +138,11 @@ class NewSteps:
             are_times(each) and is_rising(each) for each in (self.field.time_axis.times, self.times)
         )
 
-    def _have_values(self, steps: Array) -> Array:
-        """Read some steps, and select those that are not empty."""
-        return steps[~self.data.are_empty(self.field.grids, steps)] if len(steps) else steps
-
     @cached_property
-    def _old_times(self) -> Array:
+    def result_times(self) -> Array:
         """The times of the result's columns."""
         assert self.field.time_axis.times
         return exact_times(self.field.time_axis.times.values)
-
-    def count_old(self) -> int:
-        """How many of the leading steps the result has seen, by their times."""
-        if self.times is None or self.field.time_axis.times is None:
-            return 0
-        if not self.go_by_times:
-            return self._count_old_samples(self.field.time_axis.times.values, self.times.values)
-        for times in (self.field.time_axis.times, self.times):
-            if not (is_numeric(times) and is_rising(times)):  # which `dt` has let pass
-                raise InputError(
-                    "the times are not rising numbers or dates, and cannot show which steps are "
-                    "new: correct or drop them, and compute afresh"
-                )
-        result_times = self._old_times
-        shortest = min(np.diff(result_times), default=0)
-        rounding = max(rounding_of(result_times), rounding_of(self.times.values))
-        slack = max(SAME_TIME * shortest, min(rounding, shortest / CLEAR_OF_ROUNDING))
-        overlapping = self.times.values[self.times.values - result_times[-1] <= slack]
-        places = np.searchsorted(result_times, overlapping - slack)
-        nearest = result_times[places.clip(max=len(result_times) - 1)]
-        is_unmatched = (np.abs(nearest - overlapping) > slack) & (overlapping > result_times[0])
-        if len(late := self._have_values(np.flatnonzero(is_unmatched))):
-            raise InputError(
-                f"the step at {self.times.text(int(late[0]))} has arrived after "
-                "later ones, and an update cannot insert it: compute afresh"
-            )
-        early = np.flatnonzero(overlapping < result_times[0] - slack)
-        # There may be a whole archive of those, so only the first and the last are read.
-        if len(self._have_values(np.union1d(early[:1], early[-1:]))):
-            log.warning(
-                "steps before the result's first are not added: to have them, compute afresh"
-            )
-        return len(overlapping)
-
-    def _count_old_samples(self, known: Array, labels: Array) -> int:
-        """Samples without an order are all new, unless they start with all those of the result."""
-        leading = labels[: len(known)]
-        are_numbers = known.dtype.kind == leading.dtype.kind == "f"
-        if np.array_equal(leading, known, equal_nan=are_numbers) and self.is_as_before(
-            len(known) - 1
-        ):
-            return len(known)
-        if len(np.unique(known)) == len(known) and len(again := np.intersect1d(known, labels)):
-            raise InputError(
-                f"the result has a sample with the label {again[0]} already: pass only the new "
-                "samples, or all the old ones in their order and then the new"
-            )
-        return 0
-
-    def may_be_another_run(self, old_steps: int) -> bool:
-        """Whether steps with old times may be new all the same: each run may start its clock."""
-        times = self.data.first.times
-        if times is None or has_dates(times) or shared_dates(self.field, self.data.first):
-            return False
-        return bool(units_of(times)) or old_steps == len(self)
-
-    def nearest_column(self, step: int) -> int:
-        """The result's column whose time is nearest to that of a step. Both must have times."""
-        assert self.times
-        return int(np.abs(self._old_times - self.times.values[step]).argmin())
-
-    def is_as_before(self, step: int) -> bool:
-        """Whether a step that the result has is unchanged. A filled gap may get its value later."""
-        return self.field.options.fills_gaps or self.agrees_with_sample(step)
-
-    def agrees_with_sample(self, step: int) -> bool:
-        """Whether a step that the result has agrees with its sample, as far as that can be seen."""
-        field = self.field
-        if field.sample is None:
-            return True
-        column = len(field.time_axis) - 1
-        if self.times and self.go_by_times:
-            column = self.nearest_column(step)
-            distance = abs(self._old_times[column] - self.times.values[step])
-            if distance > field.time_axis.usual_step / 2 and not field.options.dt:
-                return True  # it lies before the result's first step
-        values = self.preprocess(
-            slice(step, step + 1),
-            time_axis=field.time_axis.take(slice(column, column + 1)),
-        )
-        # In two steps: beside a list of all rows, Dask 2025.5 drops any other index.
-        found = np.asarray(values[field.sample.rows])[:, 0]
-        difference = np.abs(found - field.sample.values[:, column]).max()
-        return bool(difference <= SAME_VALUES * np.abs(field.sample.values).max())
 
     def time_axis(self, start: int = 0) -> TimeAxis:
         """The steps from `start` on, with their times counted from the result's first column.
@@ -281,16 +178,16 @@ class NewSteps:
         if own := self.data.first.array.bounds.get(self.data.first.time_dim):
             return in_units_of(own, self.times)
         # A DataArray cannot hold its bounds. They lie about its times as the result's do.
-        offsets = np.median(old.bounds - self._old_times[:, None], axis=0)
+        offsets = np.median(old.bounds - self.result_times[:, None], axis=0)
         bounds: Array = self.times.values[:, None] + offsets
         # Months differ in length. An edge that is near a step's time is that time.
-        stamps = np.union1d(self._old_times, self.times.values)
+        stamps = np.union1d(self.result_times, self.times.values)
         nearest = stamps[np.searchsorted((stamps[:-1] + stamps[1:]) / 2, bounds)]
         bounds = np.where(
             np.abs(nearest - bounds) <= BOUNDS_SLACK * np.ptp(offsets), nearest, bounds
         )
-        is_old = np.isin(self.times.values, self._old_times)
-        bounds[is_old] = old.bounds[np.searchsorted(self._old_times, self.times.values[is_old])]
+        is_old = np.isin(self.times.values, self.result_times)
+        bounds[is_old] = old.bounds[np.searchsorted(self.result_times, self.times.values[is_old])]
         return bounds
 
     def preprocess(

@@ -23,6 +23,7 @@ from daskdual.fields.field import Field, require_field
 from daskdual.fields.matching import open_like
 from daskdual.fields.new_steps import NewSteps
 from daskdual.fields.offsets import implausible_offset
+from daskdual.fields.old_steps import count_old
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.preprocessing.time_functions import TimeFunctions
 from daskdual.fields.projection import inner_products, products_over_present_rows
@@ -133,7 +134,7 @@ def _warn_of_unused_bounds(new_steps: NewSteps) -> None:
 
 def _scores(f: DualSVD, new_steps: NewSteps, *, means: str | None, missing: str) -> Array:
     """The scores of steps that are not empty, as steps × modes."""
-    if new_steps.field.options.anomalies == "run" and new_steps.count_old() < len(new_steps):
+    if new_steps.field.options.anomalies == "run" and count_old(new_steps) < len(new_steps):
         raise InputError(
             f"the mean of each run was taken off, and these steps lie in none of them: {TAKE_OWN}"
         )

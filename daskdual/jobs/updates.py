@@ -16,6 +16,7 @@ from daskdual.fields.continued_times import FORWARD_OVERLAP
 from daskdual.fields.field import Field, field_of
 from daskdual.fields.matching import open_like
 from daskdual.fields.new_steps import NewSteps
+from daskdual.fields.old_steps import count_old, is_as_before, may_be_another_run
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.reading.data import FieldData
 from daskdual.fields.updating import add_steps, open_new_steps, require_growing, require_updatable
@@ -40,11 +41,11 @@ COPIES_HELD = 4  # of U beside the new steps: those two, both joined, its Q, and
 def update(f: DualSVD, x: Any) -> DualSVD:
     """Add those steps of an input to a result that come after its last one."""
     steps = open_new_steps(f, x)
-    start = steps.count_old()
+    start = count_old(steps)
     read: list[NewSteps] = []
 
     def work(scratch: Scratch | None) -> DualSVD:
-        if start and steps.may_be_another_run(start) and not steps.is_as_before(start - 1):
+        if start and may_be_another_run(steps, start) and not is_as_before(steps, start - 1):
             raise InputError(
                 "these steps have the times of old ones, but other values: if they are a later "
                 "run, give them times that go on from the result's, or dates"
@@ -57,7 +58,7 @@ def update(f: DualSVD, x: Any) -> DualSVD:
         """An archive may well grow while its last steps are added."""
         now = open_new_steps(f, x)
         return bool(read) and are_as_they_arrived(
-            read[-1], start, now=now, start_now=now.count_old()
+            read[-1], start, now=now, start_now=count_old(now)
         )
 
     origin = steps.data.X.origin() if steps.data.is_lazy else Origin()
@@ -145,7 +146,7 @@ class Update:
             )
 
         def work(scratch: Scratch | None) -> DualSVD | None:
-            if known.may_have_changed and not steps.is_as_before(known.old_steps - 1):
+            if known.may_have_changed and not is_as_before(steps, known.old_steps - 1):
                 raise InputError(f"old steps have changed since the result was computed: {AFRESH}")
             require_updatable(f, steps)
             there = arrived(steps, known.old_steps, scratch)
@@ -209,7 +210,7 @@ def _known_steps(
     known = {record[0]: _FileRecord(*record) for record in before or ()}
     by_variable = [[now[str(file)] for file, _ in each.files] for each in steps.data.variables]
     if steps.go_by_times:
-        old_steps = steps.count_old()
+        old_steps = count_old(steps)
     elif before is None:
         raise InputError(f"the input has no times, and the result no list of files: {AFRESH}")
     else:
