@@ -163,6 +163,8 @@ def xarray_coordinates(coordinates: Mapping[str, Coordinate]) -> dict[str, Any]:
     variables = {}
     for name, coordinate in coordinates.items():
         variable = xr.Variable(coordinate.dims, coordinate.values, dict(coordinate.attributes))
+        if variable.dtype == np.float16:  # which an index of pandas cannot hold
+            variable = variable.astype(np.float64)
         # Units such as "months since" do not decode, and the numbers then stay.
         with suppress(ValueError, OverflowError), ignoring(RuntimeWarning), ignoring(CFWarning):
             variable = xr.coders.CFDatetimeCoder().decode(variable).compute()

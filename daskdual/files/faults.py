@@ -17,6 +17,7 @@ from fsspec.implementations.cached import CachingFileSystem
 from zarr.storage import FsspecStore
 
 from daskdual.errors import DaskDualError
+from daskdual.process import ignoring
 
 
 class Cause(Enum):
@@ -185,7 +186,9 @@ def _cause_by_form(error: BaseException) -> Cause | None:
 
 def _status_of(error: BaseException) -> int | None:
     """The HTTP status of the failure that an error reports, if it reports one."""
-    statuses = [getattr(error, name, None) for name in ("status", "status_code", "code")]
+    names = ("status", "status_code", "code")
+    with ignoring(DeprecationWarning, "code property"):  # of aiohttp, which has a status too
+        statuses = [getattr(error, name, None) for name in names]
     response = getattr(error, "response", None)
     if isinstance(response, dict):  # botocore's
         statuses.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))

@@ -17,6 +17,7 @@ import scipy  # which loads its parts on first use
 from daskdual.arrays.parts import Part, as_array
 from daskdual.files.guarded import corrupt_error
 from daskdual.files.location import Location
+from daskdual.process import ignoring
 from daskdual.readers.file_sources import DOUBLE_BYTES, require_room
 from daskdual.readers.variables import TEXT, Selection, Variable, why_unusable
 
@@ -157,7 +158,8 @@ def _arrays_in(item: Any, *, path: str, depth: int) -> dict[str, Variable]:
 
 
 def _read(place: Location, name: str) -> Any:
-    with place.open() as file:
+    # Either sparse type will do, and SciPy 1.13 has no argument to choose one.
+    with place.open() as file, ignoring(DeprecationWarning, "The default value for `spmatrix`"):
         # mat_dtype=True would restore the class, but drops imaginary parts.
         return scipy.io.loadmat(_BoundedFile(file), variable_names=[name])[name]
 

@@ -15,7 +15,7 @@ SHUFFLED = np.random.default_rng(0).permutation(14)
 LABELS = {
     "shuffled dates": ensemble().time.values[SHUFFLED],
     "repeated dates": ensemble().time.values[np.arange(14) // 2],
-    "a missing date": np.where(SHUFFLED == 3, np.datetime64("NaT"), ensemble().time.values),
+    "a missing date": np.where(SHUFFLED == 3, np.datetime64("NaT", "s"), ensemble().time.values),
     "one number": np.zeros(14),
     "missing numbers": np.where(SHUFFLED < 3, np.nan, SHUFFLED),
     "words": [f"model {number}" for number in SHUFFLED],

@@ -21,7 +21,9 @@ from tests.support.files import SINGLE
 from tests.support.matrices import full
 from tests.support.references import parts
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Consolidated metadata", "error::DeprecationWarning:daskdual"
+)
 
 ALWAYS = 999  # more failures than any test makes requests
 FAILING_PATHS = {"chunks": "/c/", "metadata": ""}

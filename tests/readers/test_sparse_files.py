@@ -70,6 +70,7 @@ def assert_sparse_and_equal(A, dense):
     assert_close(A.standard, dense, tol=1e-15)
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning:daskdual")
 @pytest.mark.parametrize("matrix", MATRICES.values(), ids=MATRICES)
 @pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
 def test_each_format_stays_sparse(write, matrix, awkward_path):

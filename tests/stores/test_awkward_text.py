@@ -116,6 +116,7 @@ ODD_LABELS = {
 }
 
 
+@pytest.mark.filterwarnings("error::FutureWarning:daskdual")
 @pytest.mark.parametrize("make", ODD_LABELS.values(), ids=ODD_LABELS)
 def test_odd_labels_are_exported(make, tmp_path):
     f = dd.ccdsvd(dd.from_timeseries(make(), time="time"), rank=2)
