@@ -19,6 +19,10 @@ class Description(Protocol):
     def time_unit(self) -> str | None:
         """The unit of time of the derivative, if it is known."""
 
+    @property
+    def is_centered(self) -> bool:
+        """Whether the means were taken off."""
+
     def highest_rank(self, shape: tuple[int, ...]) -> int:
         """The most modes that an A_s of a shape can have, after what was taken off it."""
 

@@ -43,10 +43,15 @@ class Table:
     def time_unit(self) -> None:
         """A table has no time."""
 
+    @property
+    def is_centered(self) -> bool:
+        """Whether each column's mean was taken off."""
+        return self.means is not None
+
     def highest_rank(self, shape: tuple[int, ...]) -> int:
         """The most modes that A_s can have. Centred rows add up to zero, which takes one away."""
         m, n = shape
-        return min(m if self.means is None else max(m - 1, 1), n)
+        return min(max(m - 1, 1) if self.is_centered else m, n)
 
     def sign_weights(self) -> None:
         """The modes of a table have the signs of those of a plain matrix."""

@@ -87,6 +87,11 @@ class Field:
         return self.time_axis.unit if self.infinitesimal == "time" else None
 
     @property
+    def is_centered(self) -> bool:
+        """Whether each point's mean was taken off."""
+        return self.options.centered
+
+    @property
     def why_no_waves(self) -> str | None:
         """What keeps waves from being sought in the field, with the remedy, if anything does."""
         if self.infinitesimal != "time":

@@ -9,10 +9,10 @@ from daskdual.arrays.parts import Array
 from daskdual.dual import table_of
 from daskdual.fields.field import field_of
 from daskdual.fields.maps import effective_steps, sampling_errors
-from daskdual.plot.labels import field_name, shared_quantity
+from daskdual.plot.labels import field_name
 from daskdual.result import DualSVD
 from daskdual.result.advice import notes
-from daskdual.result.summary import has_shares, mode_list, values_respond
+from daskdual.result.summary import has_shares, mode_list, shared_quantity, values_respond
 from daskdual.waves.finding import Search
 from daskdual.waves.tables import quantity_text, share_text, standing_sentence
 from daskdual.waves.wave import Wave, period_text

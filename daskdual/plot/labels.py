@@ -22,14 +22,6 @@ def shortened(text: str, *, most: int) -> str:
     return text if len(text) <= most else f"{text[:half]}…{text[-half:]}"
 
 
-def shared_quantity(f: DualSVD) -> str:
-    """What the modes have shares of. It is the variance only if the means were taken off."""
-    field = field_of(f)
-    table = table_of(f)
-    is_centred = field.options.centered if field else table and table.means is not None
-    return "variance" if is_centred else "sum of squares"
-
-
 def rate_units(f: DualSVD, units: str | None) -> tuple[float, str | None]:
     """The factor that converts an ε part to units that suit the time step, and those units.
 

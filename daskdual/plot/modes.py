@@ -22,7 +22,6 @@ from daskdual.plot.labels import (
     field_or_stand_in,
     rate_units,
     require_result,
-    shared_quantity,
     with_units,
 )
 from daskdual.plot.map_sheets import FIGURE_WIDTH, map_sheet, needs_whole_row
@@ -30,7 +29,7 @@ from daskdual.plot.slicing import views_through_peak
 from daskdual.plot.vectors import draw_course, draw_vector
 from daskdual.plot.views import View
 from daskdual.result import DualSVD
-from daskdual.result.summary import cautions, has_shares, vectors_respond
+from daskdual.result.summary import cautions, has_shares, shared_quantity, vectors_respond
 
 CURVE_HEIGHT = 2.2  # in inches, of a row with a course
 VECTOR_HEIGHT = 3  # and of one with a vector, which may have names under it

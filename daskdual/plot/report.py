@@ -16,14 +16,20 @@ from daskdual.files.location import Location
 from daskdual.plot import captions
 from daskdual.plot.canvas import import_matplotlib
 from daskdual.plot.findings import findings, percent_text, share_errors
-from daskdual.plot.labels import field_name, field_or_stand_in, shared_quantity, with_units
+from daskdual.plot.labels import field_name, field_or_stand_in, with_units
 from daskdual.plot.modes import mode
 from daskdual.plot.periodogram import draw_periodogram
 from daskdual.plot.scree import pairing, spectrum
 from daskdual.plot.space_time import hovmoller
 from daskdual.plot.waves import amplitude_phase
 from daskdual.result import DualSVD
-from daskdual.result.summary import cautions, has_shares, summary_rows, values_respond
+from daskdual.result.summary import (
+    cautions,
+    has_shares,
+    shared_quantity,
+    summary_rows,
+    values_respond,
+)
 from daskdual.text.encoding import decoded
 from daskdual.text.markup import html_table
 from daskdual.waves.finding import Search, search

@@ -8,9 +8,9 @@ from daskdual.arrays.parts import Array
 from daskdual.plot.canvas import Sheet, panels, use_log_y_axis
 from daskdual.plot.colours import DIVERGING_COLOURMAP, RESPONSE_COLOUR, draw_zero_line
 from daskdual.plot.findings import percent_text, share_errors
-from daskdual.plot.labels import field_or_stand_in, require_result, shared_quantity, with_units
+from daskdual.plot.labels import field_or_stand_in, require_result, with_units
 from daskdual.result import DualSVD
-from daskdual.result.summary import has_shares, values_respond
+from daskdual.result.summary import has_shares, shared_quantity, values_respond
 from daskdual.waves.coupling import Coupling
 
 SCREE_SHEET = Sheet(panels_per_row=[1], width=6.5, height=3.8)

@@ -52,6 +52,11 @@ def has_shares(f: DualSVD) -> bool:
     return not np.isnan(f.norms[0])
 
 
+def shared_quantity(f: DualSVD) -> str:
+    """What the modes have shares of. It is the variance only if the means were taken off."""
+    return "variance" if f._field and f._field.is_centered else "sum of squares"
+
+
 def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
     """Describe a result in labelled lines."""
     m, n = f.shape
@@ -71,7 +76,7 @@ def summary_rows(f: DualSVD) -> list[tuple[str, str]]:
     if values_respond(f):
         rows.append(("their ε parts", abridged(f.S.infinitesimal)))
     if has_shares(f):
-        rows.append(("share of variance", abridged(f.variance_fraction, style=".2%")))
+        rows.append((f"share of {shared_quantity(f)}", abridged(f.variance_fraction, style=".2%")))
     rows += _quality_rows(f)
 
     re1 = f.errors.describe(f.errors.re1)

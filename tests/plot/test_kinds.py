@@ -170,3 +170,18 @@ def test_what_is_no_result_is_refused_with_a_way_to_draw_it(draw):
         draw(pca)
     with pytest.raises(TypeError, match=r"got a Dataset.*use xarray"):
         draw(pca.svd_.to_xarray())
+
+
+@pytest.mark.parametrize(
+    ("make", "quantity"),
+    [
+        pytest.param(lambda: X, "sum of squares", id="matrix"),
+        pytest.param(lambda: dd.centered(X), "variance", id="centred table"),
+        pytest.param(lambda: dd.from_timeseries(FIELD), "sum of squares", id="field"),
+        pytest.param(lambda: dd.from_timeseries(FIELD, detrend=True), "variance", id="detrended"),
+    ],
+)
+def test_a_summary_speaks_of_variance_only_if_the_means_were_taken_off(make, quantity):
+    f = dd.cdsvd(make(), rank=2)
+
+    assert f"share of {quantity}" in f._repr_html_()
