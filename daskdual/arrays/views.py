@@ -103,6 +103,8 @@ def compressed(x: Any, *, axis: int, dtype: np.dtype[Any]) -> Any:
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
+    if x.dtype.kind == "b":  # True and True make True, as in SciPy
+        matrix.data[matrix.data != 0] = 1
     return matrix
 
 

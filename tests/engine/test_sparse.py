@@ -240,6 +240,15 @@ def test_unsorted_and_repeated_indices_are_summed_and_left_as_they_were(seed, ax
     np.testing.assert_array_equal(X.indices, indices)
 
 
+@pytest.mark.parametrize("form", ["coo", "csr", "stored"])
+def test_a_repeated_true_stays_one(form):
+    X = scipy.sparse.csr_array((np.ones(4, bool), [1, 1, 0, 1], [0, 3, 4]), shape=(2, 2))
+
+    A = dd.DualArray(stored_as(X, axis=0) if form == "stored" else X.asformat(form))
+
+    np.testing.assert_array_equal(A.standard, [[1, 1], [0, 1]])
+
+
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [

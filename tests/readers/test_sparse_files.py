@@ -142,6 +142,14 @@ def test_unsorted_and_repeated_indices_of_small_integers(tmp_path):
     assert_sparse_and_equal(open_matrix(tmp_path / "file"), [[3, 0, 200], [0, 0, 0], [0, 5, 0]])
 
 
+@pytest.mark.parametrize("form", ["coo", "csr"])
+def test_a_repeated_true_stays_one(form, awkward_path):
+    X = scipy.sparse.csr_array((np.ones(4, bool), [1, 1, 0, 1], [0, 3, 4]), shape=(2, 2))
+    save_npz(awkward_path, X.asformat(form))
+
+    assert_sparse_and_equal(open_matrix(awkward_path), [[1, 1], [0, 1]])
+
+
 DAMAGE = {
     "do not rise": {"indptr": CSR.indptr[[0, 5, *range(2, 41)]]},
     "and not 41 integers": {"indptr": CSR.indptr[:-1]},

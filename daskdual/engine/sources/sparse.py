@@ -214,9 +214,10 @@ def _from_arrays(
     if name:
         require_valid_indices(indices, indptr, shape=read_shape, axis=axis, name=name)
     index_dtype = np.dtype(np.int32 if max(len(data), *read_shape) < 2**31 else np.int64)
-    arrays = _own(data, dtype), _own(indices, index_dtype), indptr.astype(index_dtype)
+    values = _own(data, bool if data.dtype.kind == "b" else dtype)  # True does not add up
+    arrays = values, _own(indices, index_dtype), indptr.astype(index_dtype)
     matrix = (csr_array, csc_array)[axis](arrays, shape=read_shape)
-    if name and not matrix.has_canonical_format:
+    if matrix.dtype != dtype or (name and not matrix.has_canonical_format):
         matrix = compressed(matrix, axis=axis, dtype=dtype)
     if extent(box) != read_shape:
         matrix = matrix[:, box[1]] if axis == 0 else matrix[box[0], :]
