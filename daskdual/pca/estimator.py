@@ -18,7 +18,13 @@ from daskdual.dual.frames import as_frame
 from daskdual.dual.labels import labels_of
 from daskdual.engine.sources.dask_arrays import needs_scheduler
 from daskdual.errors import InputError
-from daskdual.pca.fitting import checked_options, completed, principal_modes, without_samples
+from daskdual.pca.fitting import (
+    checked_options,
+    completed,
+    left_out_norm,
+    principal_modes,
+    without_samples,
+)
 from daskdual.pca.projection import Projection
 from daskdual.pca.samples import (
     as_samples,
@@ -69,7 +75,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         What is taken off each column and, only with `standardize`, what it is then divided by.
     noise_variance_ : float
         The mean variance of the components that are left out. This and the shares are NaN for a
-        `LinearOperator`, whose whole variance is not known.
+        `LinearOperator`, whose whole variance is not known. Where those components hold hardly
+        any of the variance, it takes one more read to measure this.
     n_components_, n_samples_, n_features_in_ : int
         The numbers of components, rows and columns.
     feature_names_in_ : ndarray
@@ -128,7 +135,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         for name in ("svd_", "scale_"):  # no earlier fit may go with the new columns
             self.__dict__.pop(name, None)
         note_columns(self, X)
-        f = principal_modes(uncentered.centered(), options)
+        A = uncentered.centered()
+        f = principal_modes(A, options)
         table = table_of(f)
         assert table is not None and table.means is not None
         m, n = X.shape
@@ -144,7 +152,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         self.explained_variance_ratio_ = shares.astype(X.dtype)
         self.noise_variance_ = 0.0
         if f.rank == count < min(m, n):
-            left_out = max(1 - shares.sum(), 0) * np.square(f.norms[0] / math.sqrt(m - 1))
+            left_out = np.square(left_out_norm(A, f) / math.sqrt(m - 1))
             self.noise_variance_ = X.dtype.type(left_out / (min(m, n) - count))
         self.mean_ = table.means.standard.astype(X.dtype)
         if table.deviations is not None:

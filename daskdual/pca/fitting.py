@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from daskdual.arrays.parts import Array
+from daskdual.decompose.accuracy import relative_errors
 from daskdual.decompose.arguments import checked_rank
 from daskdual.decompose.options import LEAST_TOLERANCE, MAX_SWEEPS_IN_NOISE, Options, seed_number
 from daskdual.dual import DualArray, is_lazy, is_ordinary, live_parts, matrix_shape, table_of
@@ -87,6 +88,13 @@ def principal_modes(A: DualArray, options: Options) -> DualSVD:
     V = f.V.compute()
     signs = _signs(V.standard)
     return replace(f, U=f.U * signs, V=V * signs)
+
+
+def left_out_norm(A: DualArray, f: DualSVD) -> float:
+    """The norm of what the modes leave of A_s. It is measured if a difference would cancel."""
+    has_half_its_digits = not f.errors.re1**2 < f.errors.floor
+    re1 = f.errors.re1 if has_half_its_digits else relative_errors(A, f).re1
+    return re1 * f.norms[0]
 
 
 def _signs(V: Array) -> Array:

@@ -231,3 +231,16 @@ def test_a_masked_entry_is_not_taken_for_its_value():
 
     with pytest.raises(dd.InputError, match="masked"):
         dd.PCA(2).fit(X)
+
+
+@pytest.mark.parametrize("container", ["numpy", "csr"])
+@pytest.mark.parametrize(
+    ("dtype", "scale", "tolerance"), [(np.float32, 1e4, 1e-4), (np.float64, 1e8, 1e-10)]
+)
+def test_the_noise_beside_a_dominant_column_is_right(container, dtype, scale, tolerance, tmp_path):
+    X = np.random.default_rng(0).normal(size=(200, 8)).astype(dtype)
+    X[:, 0] *= scale
+
+    pca = dd.PCA(3).fit(CONTAINERS[container](X, tmp_path))
+
+    assert_allclose(pca.noise_variance_, full_pca(X, 3).noise_variance_, rtol=tolerance)
