@@ -1,5 +1,6 @@
 """Data frames as matrices, and what keeps their labels and their means."""
 
+import itertools
 import pickle
 
 import dask.dataframe
@@ -98,6 +99,39 @@ def test_a_dask_frame_whose_rows_change_their_order_is_refused():
 
     with pytest.raises(dd.InputError, match="other rows each time"):
         dd.rcdsvd(shuffled, rank=2)
+
+
+def computed_twice(first, later):
+    """A Dask DataFrame of one partition, which is one table at first and then another."""
+    tables = itertools.chain([first], itertools.repeat(later))
+    partition = dask.delayed(lambda: next(tables))()
+    return dask.dataframe.from_delayed([partition], meta=first[:0])
+
+
+OFFSETS = pytest.mark.parametrize(
+    ("dtype", "offset"), [("float32", 0), ("float32", 1e5), ("float64", 1.7e9)]
+)
+
+
+@OFFSETS
+def test_a_few_moved_rows_are_seen_under_an_offset(dtype, offset):
+    table = (frame(m=200) + offset).astype(dtype)
+    moved = table.iloc[np.r_[0, 7:13, 1:7, 13:200]]
+
+    A = dd.DualArray(computed_twice(table, moved))
+
+    with pytest.raises(dd.InputError, match="other rows each time"):
+        A.compute()
+
+
+@OFFSETS
+def test_rows_that_only_round_in_another_way_are_taken(dtype, offset):
+    table = (frame(m=200) + offset).astype(dtype)
+    rounded = table + np.spacing(table) * np.random.default_rng(0).choice([-1, 1], table.shape)
+
+    A = dd.DualArray(computed_twice(table, rounded.astype(dtype)))
+
+    np.testing.assert_array_equal(A.standard, rounded)
 
 
 def test_a_partition_with_its_columns_in_another_order_is_refused():

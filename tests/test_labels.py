@@ -75,6 +75,16 @@ def test_repeated_labels_in_the_same_order_are_paired():
     np.testing.assert_array_equal(dd.DualArray(table, 2 * table).infinitesimal, 2 * table)
 
 
+def test_partitions_that_each_count_from_0_match_their_computed_rows():
+    table = lazy(K).reset_index(drop=True)
+    change = 2 * table.compute()
+
+    np.testing.assert_array_equal(dd.DualArray(table, change).infinitesimal, 2 * K)
+    np.testing.assert_array_equal(dd.DualArray(change, table).infinitesimal, K)
+    with pytest.raises(dd.InputError, match="lacks the row 8"):
+        dd.DualArray(table, change[::-1])
+
+
 def test_lazy_labels_are_compared_and_stay_lazy(monkeypatch):
     monkeypatch.setattr(frames, "MOST_LOADED_LABELS", 0)
 

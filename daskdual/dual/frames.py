@@ -21,8 +21,8 @@ from daskdual.dual.table import Labels
 from daskdual.errors import InputError
 
 MOST_LOADED_LABELS = 2**20  # of the rows of a lazy table. More stay lazy.
-SAMPLED_ROWS = 16  # of each partition, by which it is known again
-SAMPLED_COLUMNS = 8
+CHECKED_COLUMNS = 8  # of each partition, by which it is known again
+ROUNDING_UNITS = 4  # in the last place, by which a value may differ when it is computed again
 NOT_NUMBERS = {"M": "dates", "m": "durations"}  # by kind of dtype
 
 
@@ -33,11 +33,18 @@ class Labelled(NamedTuple):
     labels: tuple[Labels | None, ...]
 
 
+class _Checksum(NamedTuple):
+    """For some columns, a sum that depends on the order of the rows, and how far it may round."""
+
+    sums: Array
+    rounding: Array
+
+
 class _Outline(NamedTuple):
     """What the first pass over a Dask DataFrame learns of one partition."""
 
     length: int
-    sample: Array
+    checksum: _Checksum | None = None
     labels: Labels | None = None
 
 
@@ -143,7 +150,10 @@ def _lazy_values(frame: Any, dtype: np.dtype[Any], *, most_labels: float) -> Lab
 
     lengths = tuple(found.length for found in filled.values())
     values = dask.delayed(_partition_values, pure=True)
-    blocks = [values(partition, found.length, found.sample) for partition, found in filled.items()]
+    blocks = [
+        values(partition, found.length, found.checksum, dtype)
+        for partition, found in filled.items()
+    ]
     array = _stacked(blocks, chunks=(lengths, (len(columns),)), meta=_values(frame._meta, dtype))
     if all(found.labels is not None for found in filled.values()):
         rows = joined_labels([found.labels for found in filled.values()])
@@ -156,13 +166,13 @@ def _outline(partition: Any, columns: Labels, dtype: np.dtype[Any], most_labels:
     import pandas as pd
 
     if not len(partition):
-        return _Outline(length=0, sample=np.empty(0))
+        return _Outline(length=0)
     require_declared_columns(partition, columns)
     if not np.can_cast(common_dtype(partition.dtypes.items()), dtype, "same_kind"):
         raise InputError("a partition of a real Dask DataFrame is complex: correct its `meta`")
     is_small = len(partition) <= most_labels or isinstance(partition.index, pd.RangeIndex)
     labels = partition.index if is_small else None
-    return _Outline(length=len(partition), sample=_sample(partition, dtype), labels=labels)
+    return _Outline(length=len(partition), checksum=_checksum(partition, dtype), labels=labels)
 
 
 def require_declared_columns(partition: Any, columns: Labels) -> None:
@@ -174,19 +184,28 @@ def require_declared_columns(partition: Any, columns: Labels) -> None:
         )
 
 
-def _sample(partition: Any, dtype: np.dtype[Any]) -> Array:
+def _checksum(partition: Any, dtype: np.dtype[Any]) -> _Checksum:
+    """Weigh all the rows of some columns at random. The means go first, lest they hide a move."""
     m, n = partition.shape
-    rows = slice(None, None, m // SAMPLED_ROWS + 1)
-    columns = slice(None, None, n // SAMPLED_COLUMNS + 1)
-    return dense_values(partition.iloc[rows, columns], dtype).copy()
+    checked = partition.iloc[:, :: n // CHECKED_COLUMNS + 1]
+    columns = np.nan_to_num(dense_values(checked, np.result_type(dtype, float)), posinf=0, neginf=0)
+    largest = np.abs(columns).max(axis=0)
+    columns /= np.where(largest > 0, largest, 1)  # so that no sum overflows
+    means = columns.mean(axis=0)
+    weights = np.random.default_rng(0).standard_normal(m) / math.sqrt(m)
+    eps = np.finfo(dtype).eps
+    return _Checksum(
+        sums=largest * (means + weights @ (columns - means)),
+        rounding=largest * (ROUNDING_UNITS * eps + math.sqrt(eps) * columns.std(axis=0)),
+    )
 
 
-def _partition_values(partition: Any, length: int, sample: Array) -> Any:
+def _partition_values(
+    partition: Any, length: int, checksum: _Checksum, dtype: np.dtype[Any]
+) -> Any:
     """The numbers in a partition. After a shuffle its rows may come in another order each time."""
-    dtype = sample.dtype
-    rounding = np.finfo(dtype).eps ** 0.5 * np.abs(np.nan_to_num(sample)).max(axis=0)
     if len(partition) != length or not np.allclose(
-        _sample(partition, dtype), sample, rtol=0, atol=rounding, equal_nan=True
+        _checksum(partition, dtype).sums, checksum.sums, rtol=0, atol=checksum.rounding
     ):
         raise InputError(
             "the Dask DataFrame gives other rows each time that it is computed: "

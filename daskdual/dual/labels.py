@@ -124,8 +124,14 @@ def _order(own: Labels, wanted: Labels, *, subject: str, noun: str) -> Array | N
     if own.equals(wanted):
         return None
     is_numbered = is_numbering(own) or is_numbering(wanted)
-    if (own.inferred_type == "string") != (wanted.inferred_type == "string"):
-        own, wanted = own.map(str), wanted.map(str)  # a file may have kept them as text
+    if (
+        is_numbered
+        and len(own) == len(wanted)
+        and _counts_in_pieces(own)
+        and _counts_in_pieces(wanted)
+    ):
+        return None
+    own, wanted = _of_one_kind(own, wanted)
     if own.is_unique and wanted.is_unique and len(own) == len(wanted) and own.isin(wanted).all():
         order: Array = own.get_indexer(wanted)
         return None if (np.diff(order) == 1).all() else order
@@ -141,6 +147,29 @@ def _order(own: Labels, wanted: Labels, *, subject: str, noun: str) -> Array | N
         repeated = own[own.duplicated()].append(wanted[wanted.duplicated()])
         fault = f"cannot be matched, as the {noun} {repeated[:1].tolist()[0]!r} is repeated"
     raise InputError(f"{subject} {fault}: give both the same labels, or pass a plain array")
+
+
+def _counts_in_pieces(labels: Any) -> bool:
+    """Whether labels count from 0, once or again and again, as in a computed Dask DataFrame."""
+    if not isinstance(labels.dtype, np.dtype) or labels.dtype.kind not in "iu":
+        return False
+    numbers = labels.to_numpy()
+    return bool(((numbers == 0) | (np.diff(numbers, prepend=0) == 1)).all() and 0 in numbers[:1])
+
+
+def _of_one_kind(own: Any, wanted: Any) -> tuple[Any, Any]:
+    """Two indexes with text in each level where either has text, since a file may keep it so."""
+    import pandas as pd
+
+    if own.nlevels == wanted.nlevels > 1:
+        levels = [
+            _of_one_kind(own.get_level_values(number), wanted.get_level_values(number))
+            for number in range(own.nlevels)
+        ]
+        own, wanted = map(pd.MultiIndex.from_arrays, zip(*levels, strict=True))
+    elif "string" in (own.inferred_type, wanted.inferred_type):
+        own, wanted = own.map(str), wanted.map(str)
+    return own, wanted
 
 
 def _require_same_lazy_labels(own: da.Array, wanted: da.Array, *, subject: str, noun: str) -> None:

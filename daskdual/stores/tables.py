@@ -26,7 +26,13 @@ def table_entries(table: Table) -> tuple[dict[str, Entry], dict[str, Any]]:
         if names := [name for name in entries if name.startswith(start)]:
             record[key] = names
     for key, dim in (("rows", "row"), ("columns", "column")):
-        if levels := _label_entries(getattr(table, key), dim=dim):
+        labels = getattr(table, key)
+        if labels is None or dask.is_dask_collection(labels):
+            continue
+        if is_numbering(labels):
+            record.setdefault("numbered", {})[key] = len(labels)
+        else:
+            levels = _label_entries(labels, dim=dim)
             entries |= levels
             record[key] = list(levels)
     if table.filled:
@@ -34,15 +40,11 @@ def table_entries(table: Table) -> tuple[dict[str, Entry], dict[str, Any]]:
     return entries, record
 
 
-def _label_entries(labels: Labels | None, *, dim: str) -> dict[str, Entry]:
-    """An array for each level. Odd labels of columns become text, and those of rows are dropped."""
-    if labels is None or dask.is_dask_collection(labels) or is_numbering(labels):
-        return {}
+def _label_entries(labels: Labels, *, dim: str) -> dict[str, Entry]:
+    """An array for each level. Labels that are neither numbers nor dates become text."""
     entries = {}
     for name, level in levels_of(labels, dim).items():
         values = plain_labels(level)
-        if values is None and dim == "row":
-            return {}
         attributes = {} if level.name is None else {"long_name": decoded(str(level.name))}
         if values is None:
             values = as_text(level)
@@ -59,7 +61,9 @@ def _label_entries(labels: Labels | None, *, dim: str) -> dict[str, Entry]:
 
 def read_table(record: Mapping[str, Any], arrays: Mapping[str, Coordinate]) -> Table:
     """The table that `table_entries` has stored."""
-    items: dict[str, Any] = {}
+    import pandas as pd
+
+    items = {key: pd.RangeIndex(count) for key, count in record.get("numbered", {}).items()}
     for key in record.keys() & {"means", "deviations"}:
         items[key] = DualArray(*(arrays[name].values for name in record[key]))
     for key in record.keys() & {"rows", "columns"}:

@@ -17,6 +17,7 @@ from tests.support.stores import unpack_release
 
 STORABLE = {
     "text": pd.Index(["a", "", "é"], name="gene"),
+    "numbering": pd.RangeIndex(3),
     "integers": pd.Index([2, 0, 1]),
     "floats": pd.Index([0.5, np.nan, 2]),
     "booleans": pd.Index([True, False, True]),
@@ -28,6 +29,12 @@ ODD = {
     "intervals": pd.interval_range(0, 3),
     "periods": pd.period_range("2020", periods=3, freq="M"),
     "mixed": pd.Index(["a", 1, None]),
+    "text with a gap": pd.Index(["a", None, "c"]),
+    "durations": pd.timedelta_range(0, periods=3),
+    "days": pd.Index(pd.date_range("2020-01-01", periods=3).date),
+    "stacked periods": pd.MultiIndex.from_product(
+        [["a"], pd.period_range("2020", periods=3, freq="M")]
+    ),
 }
 
 
@@ -54,11 +61,20 @@ def test_labels_come_back_as_they_were(labels, tmp_path):
 
 
 @pytest.mark.parametrize("labels", ODD.values(), ids=ODD)
-def test_odd_labels_are_kept_as_text_for_the_columns_alone(labels, tmp_path):
+def test_odd_labels_are_kept_as_text_and_still_matched(labels, tmp_path):
     f = stored_again(dd.cdsvd(square(labels)), tmp_path / "out")
 
-    assert table_of(f).rows is None
-    assert dd.relative_errors(square(labels).iloc[:, ::-1], f).re1 < 1e-13
+    assert dd.relative_errors(square(labels), f).re1 < 1e-13
+    assert dd.relative_errors(square(labels).iloc[::-1, ::-1], f).re1 < 1e-13
+
+
+def test_a_stored_result_matches_a_sorted_right_side_by_pandas_own_numbers(tmp_path):
+    table = pd.DataFrame(frame().to_numpy())
+    right_side = table @ np.arange(5.0)
+
+    f = stored_again(dd.cdsvd(table), tmp_path / "out")
+
+    assert_close(f.solve(right_side.sort_values()).standard, np.arange(5.0), tol=1e-13)
 
 
 def test_lazy_labels_are_stored_only_once_they_are_computed(monkeypatch, tmp_path):
@@ -70,12 +86,12 @@ def test_lazy_labels_are_stored_only_once_they_are_computed(monkeypatch, tmp_pat
 
 
 def test_only_a_result_with_labels_or_means_is_of_format_4(tmp_path):
-    numbered = pd.DataFrame(frame().to_numpy())
+    plain = frame().to_numpy()
 
-    dd.cdsvd((numbered, numbered)).to_zarr(tmp_path / "numbered")
+    dd.cdsvd((plain, plain)).to_zarr(tmp_path / "plain")
     dd.cdsvd(frame()).to_zarr(tmp_path / "labelled")
 
-    assert version_of(tmp_path / "numbered") == 2
+    assert version_of(tmp_path / "plain") == 2
     assert version_of(tmp_path / "labelled") == 4
 
 
