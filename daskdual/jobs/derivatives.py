@@ -65,9 +65,9 @@ def jvp(
         The matrix. Of a `DualArray` or a stored pair, the standard part is taken.
     direction : array, str, path, (X, Y), or a list of those
         A matrix of the shape of A_s, or a tuple of two thin factors that stands for X Y*. The
-        labels of a table are matched with those of `f`, or else of `A_s`. For a field, what names
-        one of its dimensions or has more than two axes is a change. For a slice in time,
-        pass the matrix that `from_timeseries` makes of it and its change.
+        labels of a table are matched with those of `f`, or else of `A_s`. For a field, a change
+        is what names one of its dimensions, has its labels, or has more than two axes. For a
+        slice in time, pass the matrix that `from_timeseries` makes of it and its change.
     accuracy : float
         The relative residual at which a derivative has converged. `f` needs the same accuracy.
     max_sweeps : int, optional

@@ -12,10 +12,10 @@ import numpy as np
 
 from daskdual.arrays.on_disk import packages_of
 from daskdual.arrays.parts import Part, as_part
-from daskdual.decompose.accuracy import as_matrix_of
+from daskdual.decompose.accuracy import as_matrix_of, residual_limits
 from daskdual.decompose.gradient import Cotangents
 from daskdual.dual import DualArray, is_ordinary, table_of
-from daskdual.dual.frames import as_frame
+from daskdual.dual.frames import as_frame, is_numbering
 from daskdual.dual.labels import AxisLabels, common_labels, labels_of, matched
 from daskdual.engine.passes.opening import Matrices
 from daskdual.engine.sources.block_matrix import BlockMatrix
@@ -23,7 +23,7 @@ from daskdual.engine.sources.dask_arrays import needs_scheduler, sources_of
 from daskdual.engine.sources.low_rank import low_rank_matrix
 from daskdual.errors import InputError, InputTypeError
 from daskdual.fields.change import along_later_change
-from daskdual.fields.field import Field, field_of
+from daskdual.fields.field import Field, RowSample, field_of
 from daskdual.fields.grid import Grid
 from daskdual.fields.options import FieldOptions
 from daskdual.fields.reading.inputs import FieldInput
@@ -112,7 +112,21 @@ def as_change(direction: Any, A: DualArray, f: DualSVD) -> DualArray | None:
         map(_have_same_weights, own.grids, field.grids)
     ):
         raise InputError("this change was prepared otherwise than the result: use the same options")
+    if own.sample and direction.shape == f.shape and not _is_sample_of(f, own.sample):
+        raise InputError(
+            "this change was made with other values than the result's, or with its steps or "
+            "members in another order: pass the result's own field to from_timeseries, with the "
+            "change as infinitesimal"
+        )
     return direction
+
+
+def _is_sample_of(f: DualSVD, sample: RowSample) -> bool:
+    """Whether some rows may be those of a result's matrix, since A_s V = U S holds for them."""
+    S = f.S.standard
+    scores = sample.values @ np.asarray(f.V.standard) / S
+    residuals = np.linalg.norm(scores - np.asarray(f.U.standard[sample.rows]), axis=0)
+    return not (residuals > residual_limits(f)).any()
 
 
 def _have_same_weights(*grids: Grid) -> bool:
@@ -128,13 +142,23 @@ def _is_field(direction: Any, field: Field) -> bool:
     if not (is_container or packages_of(direction) & LABELLING_PACKAGES):
         return getattr(direction, "ndim", 2) > 2
     labels = {field.time_axis.dim, *(dim for grid in field.grids for dim in grid.dims)}
-    if as_frame(direction) is not None:  # a table is a field if its rows are the times
-        return bool(direction.index.dtype.kind in "Mm" or direction.index.name in labels)
+    if (frame := as_frame(direction)) is not None:
+        has_times = frame.index.dtype.kind in "Mm" or frame.index.name in labels
+        return has_times or any(_labels_a_table(axis, field) for axis in frame.axes)
     first, *later = FieldInput.open(direction, FieldOptions()).pieces
     return bool(later) or any(
         len(variable.shape) > 2 or labels.intersection(variable.dims or ())
         for variable in first.variables.values()
     )
+
+
+def _labels_a_table(axis: Any, field: Field) -> bool:
+    """Whether an axis of a frame has the times or the points of a field that is a table itself."""
+    grid, *others = field.grids
+    if others or len(grid.dims) > 1 or dask.is_dask_collection(axis) or is_numbering(axis):
+        return False
+    known = [field.time_axis.times, grid.coordinates.get(grid.dims[0])]
+    return axis.dtype.kind in "Mm" or any(axis.isin(each.values).any() for each in known if each)
 
 
 def checked_direction(direction: Any, f: DualSVD) -> Direction:

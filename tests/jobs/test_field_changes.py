@@ -3,7 +3,9 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.stats
 import xarray as xr
 
 import daskdual as dd
@@ -87,6 +89,54 @@ def test_jvp_refuses_a_prepared_change_on_other_rows_or_under_other_weights():
         along(A, dd.from_timeseries(x[:, ::-1], infinitesimal=warming()))
     with pytest.raises(dd.InputError, match="prepared otherwise"):
         along(A, dd.from_timeseries(x, infinitesimal=warming(), weights="coslat"))
+
+
+OTHER_BASES = {
+    "members in another order": lambda x: x[::-1],
+    "steps in another order": lambda x: x.isel(time=slice(None, None, -1)),
+    "other values": lambda x: x + 0.1 * warming(),
+}
+
+
+@pytest.mark.parametrize("make_other", OTHER_BASES.values(), ids=OTHER_BASES)
+def test_jvp_refuses_a_prepared_change_to_another_field(make_other):
+    x = xr.concat([climate(), climate(seed=2)], "member")
+    options = {"time": ("member", "time"), "center": True}
+    A = dd.from_timeseries(x, infinitesimal=None, **options)
+
+    with pytest.raises(dd.InputError, match="other values than the result's"):
+        along(A, dd.from_timeseries(make_other(x), infinitesimal=warming(), **options))
+
+
+def test_jvp_takes_a_prepared_change_to_a_multiple_of_a_stored_result(tmp_path):
+    A = -3 * dd.from_timeseries(climate().chunk(lat=3), infinitesimal=None, **OPTIONS)
+    dd.rcdsvd(A, rank=RANK, accuracy=1e-10, max_sweeps=40).to_zarr(tmp_path / "f")
+    change = -3 * dd.from_timeseries(climate(), infinitesimal=warming(), **OPTIONS)
+
+    f = along(A, change, f=dd.open_svd(tmp_path / "f"))
+
+    assert_responds_as(f, finite_differences(climate(), warming(), lambda A: -3 * A, **OPTIONS))
+
+
+@pytest.mark.parametrize(
+    ("times", "time_axis"),
+    [(pd.date_range("2000", periods=8, freq="MS"), 1), (pd.Index(range(1980, 1988)), 0)],
+    ids=["stations by dates", "years by stations"],
+)
+def test_jvp_takes_a_frame_with_the_labels_of_its_field_for_a_change(times, time_axis):
+    values, steps = np.random.default_rng(0).normal(size=(2, 8, 8))
+    x, change = (pd.DataFrame(each, list("abcdefgh"), times) for each in (values, steps))
+    change = change[::-1]
+    if time_axis == 0:
+        x, change = x.T, change.T
+    A = dd.from_timeseries(x, time=time_axis, center=True, standardize=True, infinitesimal=None)
+
+    def singular_values(step):
+        moved = scipy.stats.zscore(values + step * steps, axis=1)
+        return np.linalg.svd(moved, compute_uv=False)[:RANK]
+
+    expected = (singular_values(1e-6) - singular_values(-1e-6)) / 2e-6
+    np.testing.assert_allclose(along(A, change).S.infinitesimal, expected, atol=1e-7)
 
 
 @pytest.fixture
