@@ -203,9 +203,9 @@ def test_means_stay_only_with_all_the_rows_of_the_same_matrix():
     assert_close(columns.means.standard, K.mean()[["d", "a"]], tol=1e-14)
     assert list(table_of(A[2:4]).rows) == ["s02", "s03"]
     assert table_of(A.T).rows is K.columns
-    for other in (A[2:4], A.T, 2 * A, -A, A + 1):
+    for other in (A[2:4], A[None, 0], A.T, 2 * A, -A, A + 1):
         assert table_of(other).means is None
-    for other in (A[0], A[:, 0], A[[0, 1], [0, 1]], A[None, 0]):
+    for other in (A[0], A[:, 0], A[[0, 1], [0, 1]]):
         assert table_of(other) is None
 
 

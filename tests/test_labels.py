@@ -116,6 +116,30 @@ def test_arithmetic_is_matched_by_labels_and_keeps_them(operation, wrap):
     assert table_of(found).columns is K.columns
 
 
+@pytest.mark.parametrize(
+    ("select", "expected"),
+    [
+        (lambda A: A[:, 1], K.b),
+        (lambda A: A[3], K.iloc[3]),
+        (lambda A: A[..., -1], K.e),
+        (lambda A: A[2, [4, 0]], K.iloc[2, [4, 0]]),
+        (lambda A: A[:, 0][5:], K.a[5:]),
+        (lambda A: A[:, 0][K.b.to_numpy() > 0], K.a[K.b > 0]),
+        (lambda A: A[:, 0][:, None], K[["a"]]),
+        (lambda A: A[[7, -1], 1:], K.iloc[[7, -1], 1:]),
+    ],
+)
+@pytest.mark.parametrize("container", [pd.DataFrame, lazy])
+def test_a_selection_keeps_the_labels_of_the_axes_that_are_left(select, expected, container):
+    difference = select(dd.DualArray(container(K))) - expected[::-1]
+
+    np.testing.assert_array_equal(difference.standard, np.zeros(expected.shape))
+
+
+def test_a_reconstruction_has_the_labels_of_its_table():
+    assert_close((dd.cdsvd(K).reconstruct() + scrambled(K)).standard, 2 * K, tol=1e-13)
+
+
 def test_a_series_is_matched_with_the_columns_and_a_product_by_its_inner_labels():
     A = dd.DualArray(K)
     weights = scrambled(dK).mean()

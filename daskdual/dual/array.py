@@ -17,7 +17,12 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from daskdual.arrays.parts import Part, as_array, as_part, as_parts
 from daskdual.arrays.zeros import zeros_like
 from daskdual.dual.collection import is_lazy, is_ordinary, live_parts
-from daskdual.dual.description import Description, after_indexing, after_scaling
+from daskdual.dual.description import (
+    Description,
+    after_indexing,
+    after_scaling,
+    labels_after_indexing,
+)
 from daskdual.dual.equality import Equality
 from daskdual.dual.frames import as_frame
 from daskdual.dual.labels import AxisLabels, axis_labels, common_labels, labelled_parts, matched
@@ -213,7 +218,9 @@ class DualArray(Equality):
 
     def __getitem__(self, index: Any) -> DualArray:
         selection = self._linear(operator.getitem, index)
-        return with_field(selection, after_indexing(self._field, index, shape=self.shape))
+        if description := after_indexing(self._field, index, shape=self.shape):
+            return with_field(selection, description)
+        return with_labels(selection, labels_after_indexing(axis_labels(self), index, self.shape))
 
     def __len__(self) -> int:
         if not self.ndim:
@@ -293,7 +300,10 @@ class DualArray(Equality):
         return super().__reduce_ex__(protocol)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
-        raise InputTypeError("a DualArray has two parts: take `.standard` or `.infinitesimal`")
+        raise InputTypeError(
+            "a DualArray has two parts: take `.standard` or `.infinitesimal`. If a data frame or a "
+            "sparse matrix stands on its left, make that a DualArray too"
+        )
 
     def __repr__(self) -> str:
         return as_text(self)

@@ -9,6 +9,7 @@ import dask
 import numpy as np
 
 from daskdual.arrays.parts import Array, Part
+from daskdual.dual.labels import AxisLabels
 from daskdual.dual.table import Labels, Table
 
 
@@ -51,39 +52,60 @@ class Description(Protocol):
 def after_indexing(
     description: Description | None, index: Any, shape: tuple[int, ...]
 ) -> Description | None:
-    """The description of `A[index]`, as far as it holds. A field needs all its rows, in order."""
-    if description is None:
+    """The description of `A[index]`, if that has all the rows. A field's steps must keep rising."""
+    if description is None or len(keys := _spelled_out(index, shape)) != len(shape):
         return None
     m, n = shape
-    rows, columns = _row_and_column_index(index)
-    if isinstance(description, Table):
-        return description.indexed(rows, columns, shape)
-    if not (isinstance(rows, slice) and range(m)[rows] == range(m)):
+    rows, columns = keys
+    if not (isinstance(rows, slice) and range(m)[rows] == range(m)) or isinstance(columns, int):
         return None
-    if not isinstance(columns, slice):
-        if dask.is_dask_collection(columns):  # which columns it takes is not known yet
-            return None
-        columns = np.asarray(columns)
-        if not columns.size:
-            return None
+    if isinstance(columns, slice) and range(n)[columns] == range(n):
+        return description
     chosen = np.arange(n)[columns]
-    if chosen.ndim != 1 or not len(chosen) or (np.diff(chosen) <= 0).any():
-        return None
-    return description.take_columns(chosen)
+    is_rising = len(chosen) and (np.diff(chosen) > 0).all()
+    return description.take_columns(chosen) if is_rising or isinstance(description, Table) else None
 
 
-def _row_and_column_index(index: Any) -> tuple[Any, Any]:
-    """Spell the index of a matrix out for both axes. What adds an axis gives None for both."""
-    entries = index if isinstance(index, tuple) else (index,)
-    explicit = [entry for entry in entries if entry is not Ellipsis]
-    whole_axes = [slice(None)] * (2 - len(explicit))
-    if len(explicit) > 2 or any(entry is None for entry in explicit):
-        return None, None
-    if entries and entries[0] is Ellipsis:
-        rows, columns = whole_axes + explicit
-    else:
-        rows, columns = explicit + whole_axes
-    return rows, columns
+def labels_after_indexing(labels: AxisLabels, index: Any, shape: tuple[int, ...]) -> AxisLabels:
+    """The labels along each axis of `A[index]`, or none at all if they are not known."""
+    if all(each is None for each in labels):
+        return ()
+    remaining = iter(labels)
+    kept: list[Labels | None] = []
+    for key in _spelled_out(index, shape):
+        own = None if key is None else next(remaining)
+        if not isinstance(key, int):
+            kept.append(None if own is None else own[key])
+    return kept
+
+
+def _spelled_out(index: Any, shape: tuple[int, ...]) -> list[Any]:
+    """An index as an int, a slice or a vector of positions for each axis, and None for a new one.
+
+    It is empty if the index does not take its axes one by one, or if it is lazy.
+    """
+    entries = list(index) if isinstance(index, tuple) else [index]
+    if not any(entry is Ellipsis for entry in entries):
+        entries.append(Ellipsis)
+    given = sum(entry is not None and entry is not Ellipsis for entry in entries)
+    at = next(place for place, entry in enumerate(entries) if entry is Ellipsis)
+    entries[at : at + 1] = [slice(None)] * (len(shape) - given)
+
+    keys: list[Any] = []
+    for entry in entries:
+        if entry is None or isinstance(entry, slice):
+            keys.append(entry)
+        elif dask.is_dask_collection(entry):
+            return []
+        elif (positions := np.asarray(entry)).ndim == 1:
+            is_mask = positions.dtype == bool
+            keys.append(np.flatnonzero(positions) if is_mask else positions.astype(np.intp))
+        elif positions.ndim == 0 and positions.dtype != bool:
+            keys.append(int(positions))
+        else:
+            return []
+    vectors = sum(isinstance(key, np.ndarray) for key in keys)
+    return [] if vectors > 1 or (vectors and len(keys) > len(shape)) else keys
 
 
 def after_scaling(

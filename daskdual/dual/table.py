@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask
-import numpy as np
 
 from daskdual.arrays.parts import Array, Part
 from daskdual.arrays.zeros import is_zeros
@@ -65,19 +64,6 @@ class Table:
         rows, columns = dask.compute(self.rows, self.columns, **options)
         return replace(self, rows=rows, columns=columns)
 
-    def indexed(self, rows: Any, columns: Any, shape: tuple[int, ...]) -> Table | None:
-        """The table of `A[rows, columns]`, if that is a matrix. Only all rows keep their means."""
-        lists = [key for key in (rows, columns) if not isinstance(key, slice)]
-        are_vectors = all(not dask.is_dask_collection(key) and np.ndim(key) == 1 for key in lists)
-        if len(lists) > 1 or not are_vectors:
-            return None
-        m, n = shape
-        table = self if _takes_all(columns, n) else self.take_columns(np.arange(n)[columns])
-        if _takes_all(rows, m):
-            return table
-        kept = rows if isinstance(rows, slice) else np.arange(m)[rows]
-        return Table(rows=None if self.rows is None else self.rows[kept], columns=table.columns)
-
     def take_columns(self, columns: Array) -> Table:
         """The table of some columns of the matrix. How many gaps they had is not known."""
         return replace(
@@ -115,10 +101,6 @@ class Table:
     def notes(self, V: Part) -> list[str]:
         """There is no advice on the result of a table."""
         return []
-
-
-def _takes_all(key: Any, length: int) -> bool:
-    return isinstance(key, slice) and range(length)[key] == range(length)
 
 
 def table_of(carrier: Any) -> Table | None:
