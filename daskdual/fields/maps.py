@@ -255,7 +255,7 @@ def chosen_modes(modes: Any, rank: int) -> Array:
         if 0 <= modes <= rank:
             return every_mode[:modes]
     else:
-        with suppress(IndexError, TypeError):
+        with suppress(IndexError, TypeError, ValueError):
             chosen: Array = every_mode[modes]
             if chosen.ndim == 1 and len(set(chosen)) == len(chosen):
                 return chosen

@@ -74,7 +74,8 @@ def _normalised(loadings: Part, f: DualSVD) -> Loadings:
     """Read the loadings once, into whichever is smaller: their rows, or their fourth moments."""
     m, k = loadings.shape
     field = field_of(f)
-    if field and field.preprocessor.moments:  # normalising would inflate the rounding in such rows
+    # Centring leaves only rounding of a constant row, which normalising would inflate.
+    if field and field.is_centered and field.preprocessor.moments:
         loadings = loadings * varying_rows(field.preprocessor, like=loadings)
     floor = float(np.finfo(loadings.dtype).eps) / m**0.5  # one rounding of a typical row
     dtype = np.result_type(loadings.dtype, float)

@@ -174,3 +174,11 @@ def test_the_rotated_courses_of_an_ensemble_run_over_its_members():
     assert rotated.course.dims == ("member", "time", "mode")
     courses = rotated.course.values.reshape(-1, 3)
     assert_close(as_rows(rotated, "correlation"), pearson(A.standard, courses), tol=1e-10)
+
+
+def test_constant_points_of_a_field_that_is_not_centred_count_in_its_rotation():
+    x = 20 + np.random.default_rng(0).normal(size=(40, 30))
+    x[:, :10] = -1.8  # sea ice
+    f = dd.cdsvd(dd.from_timeseries(x, time=0, infinitesimal=None), rank=3)
+
+    assert_no_turn_is_simpler(f.rotate().pattern.values.T)
