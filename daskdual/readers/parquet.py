@@ -234,7 +234,8 @@ class _Piece:
         footer = _footer(file)
         schema = footer.schema.to_arrow_schema()
         # pandas records each level of its index as the name of a column, or as a range.
-        stored = (schema.pandas_metadata or {}).get("index_columns", [])
+        of_pandas = schema.pandas_metadata or {}
+        stored = of_pandas.get("index_columns", [])
         index_names = [name for name in stored if name in schema.names]
         # A file without rows is left out, whatever its writer has taken its columns for.
         fields = [each for each in schema if each.name not in index_names and footer.num_rows]
@@ -242,15 +243,25 @@ class _Piece:
         if not names.is_unique:
             repeated = names[names.duplicated()][0]
             raise InputError(f"{file.place} has the column {repeated!r} twice: rename one")
+        dtypes = {each.name: _pandas_dtype(each.type) for each in fields}
+        for column in of_pandas.get("columns", []):  # Arrow reads numeric categories as numbers
+            if column.get("pandas_type") == "categorical" and column.get("field_name") in dtypes:
+                dtypes[column["field_name"]] = pd.CategoricalDtype()
         try:
-            dtype = common_dtype((each.name, _pandas_dtype(each.type)) for each in fields)
+            dtype = common_dtype(dtypes.items())
         except InputError as error:
             raise InputError(
                 f"in {file.place}, {error}. In Python, pass what dask.dataframe.read_parquet gives "
                 "with columns= or index="
             ) from None
 
-        empty = schema.empty_table().to_pandas()
+        try:
+            empty = schema.empty_table().to_pandas()
+        except TypeError as error:
+            raise InputError(
+                f"pandas cannot restore the labels in {file.place} ({error}): write the table "
+                "again with text for the names of its columns, as by `table.rename(columns=str)`"
+            ) from None
         ranges = [
             pd.RangeIndex(each["start"], each["stop"], each["step"], name=each["name"])
             for each in stored

@@ -201,3 +201,11 @@ def test_a_directory_in_a_bucket_is_read(tmp_path):
         assert_is_table(A, K)
         assert sum(request.method == "GET" for request in bucket.log()) == 2
         assert_close(dd.rcdsvd(A, rank=5).S.standard, np.linalg.svd(K).S, tol=1e-12)
+
+
+def test_numeric_categories_are_refused_as_in_memory(tmp_path):
+    table = pd.DataFrame({"depth": [1.5, 2.5], "site": pd.Categorical([101, 205])})
+    table.to_parquet(tmp_path / "a.parquet")
+
+    with pytest.raises(dd.InputError, match="'site' holds no numbers, but categories"):
+        dd.open_dual(tmp_path / "a.parquet")
