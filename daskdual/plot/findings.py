@@ -73,7 +73,9 @@ def _response_sentence(f: DualSVD) -> str:
         "To first order, one unit of the change moves the singular value of mode 0 by "
         f"{percent_text(ratios[0])}."
     )
-    if most := int(np.argmax(abs(ratios))):
+    most = int(np.argmax(abs(ratios)))
+    rounding = np.finfo(ratios.dtype).eps ** 0.5 * max(abs(ratios[0]), 1)
+    if abs(ratios[most]) - abs(ratios[0]) > rounding:  # a multiple moves all modes alike
         sentence += f" That of mode {most} responds most, by {percent_text(ratios[most])}."
     return sentence
 

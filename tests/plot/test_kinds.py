@@ -6,6 +6,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import daskdual as dd
+from daskdual.plot.findings import findings
 from tests.support.assertions import assert_close
 from tests.support.ensembles import ensemble
 from tests.support.plots import wave_field
@@ -185,3 +186,13 @@ def test_a_summary_speaks_of_variance_only_if_the_means_were_taken_off(make, qua
     f = dd.cdsvd(make(), rank=2)
 
     assert f"share of {quantity}" in f._repr_html_()
+
+
+def test_a_mode_is_not_said_to_respond_most_by_rounding():
+    def response(change):
+        return " ".join(findings(dd.cdsvd((X, change), rank=20), None))
+
+    U, S, Vt = np.linalg.svd(X, full_matrices=False)
+
+    assert "responds most" not in response(0.1 * X)
+    assert "mode 3 responds most, by +100%" in response(S[3] * np.outer(U[:, 3], Vt[3]))
