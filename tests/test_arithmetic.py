@@ -248,6 +248,8 @@ def test_labels_decide_in_comparisons_and_after_reductions():
         lambda A: (A[:, :2] + 1) * A[:, 2:].compute(),
         lambda A: A + A.T,
         lambda A: A[:, :2] @ A[2:],
+        lambda A: (A.T @ A[:, 0])[::-1] - A[0],
+        lambda A: (A @ np.ones(4))[1:] * A[:-1, 0],
     ],
 )
 def test_pieces_of_one_table_are_paired_by_position(expression, labels):

@@ -136,8 +136,10 @@ def test_a_selection_keeps_the_labels_of_the_axes_that_are_left(select, expected
     np.testing.assert_array_equal(difference.standard, np.zeros(expected.shape))
 
 
-def test_a_reconstruction_has_the_labels_of_its_table():
-    assert_close((dd.cdsvd(K).reconstruct() + scrambled(K)).standard, 2 * K, tol=1e-13)
+def test_a_reconstruction_goes_by_position():
+    steps = dd.DualArray(K)[1:] - dd.cdsvd(K).reconstruct()[:-1]
+
+    assert_close(steps.standard, K.diff()[1:], tol=1e-13)
 
 
 def test_a_series_is_matched_with_the_columns_and_a_product_by_its_inner_labels():

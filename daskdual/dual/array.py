@@ -190,9 +190,10 @@ class DualArray(Equality):
 
     def _matched(self, other: Any, labels: AxisLabels, subject: str, **options: bool) -> Any:
         """An operand in the order of some labels, unless the user has cut both from one matrix."""
-        if isinstance(other, DualArray) and other._lineage is self._lineage:
-            return other
-        return matched(other, labels, subject, **options)
+        return other if self._is_related(other) else matched(other, labels, subject, **options)
+
+    def _is_related(self, other: Any) -> bool:
+        return isinstance(other, DualArray) and other._lineage is self._lineage
 
     def _linear(self, operation: Callable[[Any, Any], Any], operand: Any) -> DualArray:
         """Index both parts, scale them or multiply them, and keep a sparse one sparse."""
@@ -286,8 +287,9 @@ class DualArray(Equality):
         if not is_ordinary(other):
             of_B_i = DualArray(self.standard)._linear(operator.matmul, other.infinitesimal)
             product = DualArray(product.standard, product.infinitesimal + of_B_i.standard)
-        product._lineage = object()  # as its columns are those of the other operand
         columns = axis_labels(other)[1:] if isinstance(other, DualArray) else [None]
+        is_foreign = any(each is not None for each in columns) and not self._is_related(other)
+        product._lineage = object() if is_foreign else self._lineage
         return with_labels(product, [*axis_labels(self)[:-1], *columns][: product.ndim])
 
     def __rmatmul__(self, other: Any) -> DualArray:

@@ -188,7 +188,8 @@ def _checksum(partition: Any, dtype: np.dtype[Any]) -> _Checksum:
     """Weigh all the rows of some columns at random. The means go first, lest they hide a move."""
     m, n = partition.shape
     checked = partition.iloc[:, :: n // CHECKED_COLUMNS + 1]
-    columns = np.nan_to_num(dense_values(checked, np.result_type(dtype, float)), posinf=0, neginf=0)
+    in_double = np.ascontiguousarray(dense_values(checked, np.result_type(dtype, float)))
+    columns = np.nan_to_num(in_double.view(float), posinf=0, neginf=0)
     largest = np.abs(columns).max(axis=0)
     columns /= np.where(largest > 0, largest, 1)  # so that no sum overflows
     means = columns.mean(axis=0)

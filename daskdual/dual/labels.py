@@ -158,18 +158,33 @@ def _counts_in_pieces(labels: Any) -> bool:
 
 
 def _of_one_kind(own: Any, wanted: Any) -> tuple[Any, Any]:
-    """Two indexes with text in each level where either has text, since a file may keep it so."""
+    """Two indexes in a form in which they can be compared, even if a file has kept one of them."""
     import pandas as pd
 
-    if own.nlevels == wanted.nlevels > 1:
-        levels = [
-            _of_one_kind(own.get_level_values(number), wanted.get_level_values(number))
-            for number in range(own.nlevels)
-        ]
-        own, wanted = map(pd.MultiIndex.from_arrays, zip(*levels, strict=True))
-    elif "string" in (own.inferred_type, wanted.inferred_type):
-        own, wanted = own.map(str), wanted.map(str)
+    if own.nlevels != wanted.nlevels:
+        return pd.Index(as_text(own)), pd.Index(as_text(wanted))
+    levels = [
+        _levels_of_one_kind(own.get_level_values(number), wanted.get_level_values(number))
+        for number in range(own.nlevels)
+    ]
+    if len(levels) == 1:
+        return levels[0]
+    own, wanted = map(pd.MultiIndex.from_arrays, zip(*levels, strict=True))
     return own, wanted
+
+
+def _levels_of_one_kind(own: Any, wanted: Any) -> tuple[Any, Any]:
+    """Two levels as they are if they are alike, else as plain numbers, and else as text."""
+    import pandas as pd
+
+    both = own, wanted
+    are_alike = own.inferred_type == wanted.inferred_type and own.dtype == wanted.dtype
+    if (are_alike and own.hasnans == wanted.hasnans) or own.dtype.kind == wanted.dtype.kind == "M":
+        return both
+    plain = list(map(plain_labels, both))
+    if any(values is None or values.dtype.kind == "U" for values in plain):
+        plain = list(map(as_text, both))
+    return pd.Index(plain[0]), pd.Index(plain[1])
 
 
 def _require_same_lazy_labels(own: da.Array, wanted: da.Array, *, subject: str, noun: str) -> None:

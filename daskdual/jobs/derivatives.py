@@ -66,8 +66,9 @@ def jvp(
     direction : array, str, path, (X, Y), or a list of those
         A matrix of the shape of A_s, or a tuple of two thin factors that stands for X Y*. The
         labels of a table are matched with those of `f`, or else of `A_s`. For a field, a change
-        is what names one of its dimensions, has its labels, or has more than two axes. For a
-        slice in time, pass the matrix that `from_timeseries` makes of it and its change.
+        is what names one of its dimensions, has more than two axes, or is a labelled frame as the
+        field was. For a slice in time, pass the matrix that `from_timeseries` makes of it and its
+        change.
     accuracy : float
         The relative residual at which a derivative has converged. `f` needs the same accuracy.
     max_sweeps : int, optional

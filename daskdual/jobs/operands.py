@@ -138,13 +138,13 @@ def _is_field(direction: Any, field: Field) -> bool:
     """Whether a direction has more axes than a matrix, or names an axis as a field does."""
     if isinstance(direction, tuple | list):
         return False
-    is_container = isinstance(direction, str | PathLike | Mapping)
-    if not (is_container or packages_of(direction) & LABELLING_PACKAGES):
-        return getattr(direction, "ndim", 2) > 2
     labels = {field.time_axis.dim, *(dim for grid in field.grids for dim in grid.dims)}
     if (frame := as_frame(direction)) is not None:
         has_times = frame.index.dtype.kind in "Mm" or frame.index.name in labels
-        return has_times or any(_labels_a_table(axis, field) for axis in frame.axes)
+        return has_times or _is_labelled_like(frame, field)
+    is_container = isinstance(direction, str | PathLike | Mapping)
+    if not (is_container or packages_of(direction) & LABELLING_PACKAGES):
+        return getattr(direction, "ndim", 2) > 2
     first, *later = FieldInput.open(direction, FieldOptions()).pieces
     return bool(later) or any(
         len(variable.shape) > 2 or labels.intersection(variable.dims or ())
@@ -152,13 +152,17 @@ def _is_field(direction: Any, field: Field) -> bool:
     )
 
 
-def _labels_a_table(axis: Any, field: Field) -> bool:
-    """Whether an axis of a frame has the times or the points of a field that is a table itself."""
+def _is_labelled_like(frame: Any, field: Field) -> bool:
+    """Whether a field is a table with labels, and a frame has labels on as many of its axes."""
     grid, *others = field.grids
-    if others or len(grid.dims) > 1 or dask.is_dask_collection(axis) or is_numbering(axis):
+    if others or len(grid.dims) > 1:
         return False
-    known = [field.time_axis.times, grid.coordinates.get(grid.dims[0])]
-    return axis.dtype.kind in "Mm" or any(axis.isin(each.values).any() for each in known if each)
+    of_field = sum(
+        any("units" in each.attributes or not is_numbering(each.values) for each in along.values())
+        for along in (field.time_axis.coordinates, grid.coordinates)
+    )
+    of_frame = sum(not is_numbering(axis) for axis in dask.compute(*frame.axes))
+    return 0 < of_field <= of_frame
 
 
 def checked_direction(direction: Any, f: DualSVD) -> Direction:

@@ -14,9 +14,7 @@ from daskdual.arrays.held import awaiting_tasks, require_open_client
 from daskdual.arrays.limits import MEMORY_LIMIT
 from daskdual.arrays.parts import Array
 from daskdual.dual import DualArray, is_lazy
-from daskdual.dual.array import with_labels
 from daskdual.dual.description import Description
-from daskdual.dual.labels import labels_of
 from daskdual.errors import InputError, InputTypeError, TooLargeError
 from daskdual.linalg.error_estimates import Errors
 from daskdual.linalg.lift import Form
@@ -137,8 +135,8 @@ class DualSVD(FieldMethods):
         return self._field.time_unit if self._field else None
 
     def reconstruct(self) -> DualArray:
-        """The product U diag(S) V*, lazy if a factor is. It has the labels of a table."""
-        return with_labels((self.U * self.S) @ self.V.H, labels_of(self))
+        """The product U diag(S) V*, lazy if a factor is."""
+        return (self.U * self.S) @ self.V.H
 
     def truncate(self, rank: int) -> DualSVD:
         """The leading modes, as a result of that rank with its own errors. A is not read.

@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.dataframe
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,25 +119,42 @@ def test_jvp_takes_a_prepared_change_to_a_multiple_of_a_stored_result(tmp_path):
     assert_responds_as(f, finite_differences(climate(), warming(), lambda A: -3 * A, **OPTIONS))
 
 
-@pytest.mark.parametrize(
-    ("times", "time_axis"),
-    [(pd.date_range("2000", periods=8, freq="MS"), 1), (pd.Index(range(1980, 1988)), 0)],
-    ids=["stations by dates", "years by stations"],
-)
-def test_jvp_takes_a_frame_with_the_labels_of_its_field_for_a_change(times, time_axis):
-    values, steps = np.random.default_rng(0).normal(size=(2, 8, 8))
-    x, change = (pd.DataFrame(each, list("abcdefgh"), times) for each in (values, steps))
-    change = change[::-1]
-    if time_axis == 0:
-        x, change = x.T, change.T
-    A = dd.from_timeseries(x, time=time_axis, center=True, standardize=True, infinitesimal=None)
+STATIONS = pd.Index(list("abcdefgh"))
+MONTHS = pd.date_range("2000", periods=8, freq="MS")
+YEARS = pd.Index(range(1980, 1988))
+TABLES = {  # each makes a frame of stations × times, and names its axis of time
+    "stations by dates": (lambda x: pd.DataFrame(x, STATIONS, MONTHS), 1),
+    "years by stations": (lambda x: pd.DataFrame(x, STATIONS, YEARS).T, 0),
+    "periods by numbers": (lambda x: pd.DataFrame(x.T, MONTHS.to_period()), 0),
+    "stacked stations": (
+        lambda x: pd.DataFrame(x.T, YEARS, pd.MultiIndex.from_product([list("ab"), list("wxyz")])),
+        0,
+    ),
+    "lazy": (lambda x: dask.dataframe.from_pandas(pd.DataFrame(x.T, YEARS, STATIONS), 2), 0),
+}
+VALUES, STEPS = np.random.default_rng(0).normal(size=(2, 8, 8))
+
+
+@pytest.mark.parametrize(("make_table", "time"), TABLES.values(), ids=TABLES)
+def test_jvp_takes_a_frame_with_the_labels_of_its_field_for_a_change(make_table, time):
+    A = dd.from_timeseries(make_table(VALUES), time=time, center=True, standardize=True)
 
     def singular_values(step):
-        moved = scipy.stats.zscore(values + step * steps, axis=1)
+        moved = scipy.stats.zscore(VALUES + step * STEPS, axis=1)
         return np.linalg.svd(moved, compute_uv=False)[:RANK]
 
     expected = (singular_values(1e-6) - singular_values(-1e-6)) / 2e-6
-    np.testing.assert_allclose(along(A, change).S.infinitesimal, expected, atol=1e-7)
+    np.testing.assert_allclose(along(A, make_table(STEPS)).S.infinitesimal, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("labels", [{}, {"index": STATIONS}, {"columns": MONTHS}])
+def test_jvp_takes_a_frame_with_fewer_labels_than_its_field_for_a_matrix(labels):
+    days = pd.date_range("2000", periods=8)
+    A = dd.from_timeseries(pd.DataFrame(VALUES, STATIONS, days), center=True, standardize=True)
+
+    f = along(A, pd.DataFrame(STEPS, **labels))
+
+    np.testing.assert_allclose(f.S.infinitesimal, along(A, STEPS).S.infinitesimal)
 
 
 @pytest.fixture

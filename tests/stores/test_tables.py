@@ -30,6 +30,9 @@ ODD = {
     "periods": pd.period_range("2020", periods=3, freq="M"),
     "mixed": pd.Index(["a", 1, None]),
     "text with a gap": pd.Index(["a", None, "c"]),
+    "bins with a gap": pd.CategoricalIndex(pd.cut([0.5, 1.5, 9], bins=[0, 1, 2])),
+    "integers with a gap": pd.Index([1, None, 3], dtype="Int64"),
+    "one stacked level": pd.MultiIndex.from_arrays([list("abc")]),
     "durations": pd.timedelta_range(0, periods=3),
     "days": pd.Index(pd.date_range("2020-01-01", periods=3).date),
     "stacked periods": pd.MultiIndex.from_product(
