@@ -26,12 +26,23 @@ OVERSAMPLING = 5
 OPTIONS = ("--rank", RANK, "--oversampling", OVERSAMPLING, "--form", "compact")
 BYTES_PER_ENTRY = 8
 TILES_PER_PANEL = 4
+FEW_ROWS = 16_000
+MANY_ROWS = 64_000
+WORKER_COUNTS = (2, 4, 8, 16)
+# Three passes each send a panel's summary once at most, and W to each worker.
+MOST_SKETCHES_PER_PANEL = 6
 
 
 @pytest.fixture
-def network(tmp_path):
+def work_stealing():
+    """Dask's default, which a test may override with a parameter of this name."""
+    return True
+
+
+@pytest.fixture
+def network(tmp_path, work_stealing):
     """A network with an empty bucket, and no workers yet."""
-    with Network(tmp_path) as network:
+    with Network(tmp_path, work_stealing=work_stealing) as network:
         call_s3(network, f"mkdir({BUCKET!r})")
         yield network
 
@@ -159,21 +170,22 @@ class Usage(NamedTuple):
         return Usage(*np.subtract(self, earlier))
 
 
-def test_traffic_between_workers_follows_the_sketch_and_not_the_data(network, tmp_path):
-    few_rows = 16_000
-    many_rows = 64_000
-    worker_counts = (2, 4, 8, 16)
+def measure_traffic(network, tmp_path):
+    """Run a job for each count of workers and of rows, and print what each used.
+
+    Return the traffic between workers by those two counts, in n × ℓ matrices for each panel.
+    """
     panels = 64
     sketch_bytes = COLUMNS * (RANK + OVERSAMPLING) * BYTES_PER_ENTRY
     options = (*OPTIONS, "--power-iterations", 1)
-    for rows in (few_rows, many_rows):
+    for rows in (FEW_ROWS, MANY_ROWS):
         upload_matrix(network, tmp_path / str(rows), rows=rows, panels=panels)
 
     sketches_per_panel = {}
     report = []
-    for count in worker_counts:
+    for count in WORKER_COUNTS:
         network.grow_to(count)
-        for rows in (few_rows, many_rows):
+        for rows in (FEW_ROWS, MANY_ROWS):
             tile_size = tile_size_for(rows=rows, panels=panels)
             before = Usage.so_far(network)
             with running_job(network, str(rows), *options, tile_size=tile_size):
@@ -193,8 +205,20 @@ def test_traffic_between_workers_follows_the_sketch_and_not_the_data(network, tm
                 }
             )
     table(header=list(report[0]), rows=[line.values() for line in report])
+    return sketches_per_panel
 
-    # Three passes each send a panel's summary once at most, and W to each worker.
-    assert max(sketches_per_panel.values()) < 6
-    for count in worker_counts:
-        assert sketches_per_panel[count, many_rows] < 1.5 * sketches_per_panel[count, few_rows]
+
+def test_a_panel_costs_a_few_sketches_of_traffic_between_workers(network, tmp_path):
+    sketches_per_panel = measure_traffic(network, tmp_path)
+
+    assert max(sketches_per_panel.values()) < MOST_SKETCHES_PER_PANEL
+
+
+# Dask steals long tasks more often, and each then sends its summary and its Q to another worker.
+@pytest.mark.parametrize("work_stealing", [False])
+def test_traffic_between_workers_follows_the_sketch_and_not_the_data(network, tmp_path):
+    sketches_per_panel = measure_traffic(network, tmp_path)
+
+    assert max(sketches_per_panel.values()) < MOST_SKETCHES_PER_PANEL
+    for count in WORKER_COUNTS:
+        assert sketches_per_panel[count, MANY_ROWS] < 1.5 * sketches_per_panel[count, FEW_ROWS]

@@ -99,12 +99,14 @@ def _environment_of_hosts():
 class Network:
     """An S3 server, a scheduler, a client and any workers, each on its own host.
 
-    Leaving its context ends their processes and removes their namespaces.
+    Leaving its context ends their processes and removes their namespaces. With `work_stealing`,
+    which is Dask's default, the scheduler moves waiting tasks from busy workers to idle ones.
     """
 
-    def __init__(self, directory):
+    def __init__(self, directory, *, work_stealing):
         self.name = f"daskdual-{uuid.uuid4().hex[:6]}"
         self.env = _environment_of_hosts()
+        self.env["DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING"] = str(work_stealing)
         self.stack = ExitStack()
         self.workers = []
         self.disk = Path(directory, "disk")  # where each process mounts a disk of its own
